@@ -7,16 +7,16 @@ penalty for separable convex programs in machine learning", section 4.
 from __future__ import annotations
 
 import enum
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import divide, norm, zeros
+from jadmm._arrays import Numeric, divide, norm, zeros
 from jadmm._group import Group
 from jadmm._module import Module, replace, static
 from jadmm._point import Point
-from jadmm._program import Program
+from jadmm._program import Arrays, Program
 from jadmm.functions import Zero
 from jadmm.operators import Diagonal
 
@@ -29,9 +29,10 @@ class Copy(enum.Enum):
 
 
 class Lifted(Module):
-    """A program with one more group and one more constraint, x − copy = 0, for each of `copies`."""
+    """A program with one more group and one more constraint, scale·(x − copy) = 0, for each of `copies`."""
 
     program: Program
+    scales: Arrays
     copies: tuple[tuple[int, Copy], ...] = static()
     has_domain: tuple[bool, ...] = static()
 
@@ -44,13 +45,13 @@ class Lifted(Module):
         idle = point.dual + tuple(zeros(program.groups[index].struct) for index, _ in self.copies)
         slopes = program.smooth_gradient(x)[1]
         multipliers = []
-        for index, copy in self.copies:
+        for (index, copy), scale in zip(self.copies, self.scales, strict=True):
             group = program.groups[index]
             normal = point.normal[index] if point.normal else None
             normal = zeros(group.struct) if normal is None else normal
             # A cold start has no multipliers, so there is no stationarity to infer this one from.
             inferred = 0 * normal if point.normal is None else -group.adjoint(idle) - slopes[index] - normal
-            multipliers.append(normal if copy is Copy.DOMAIN else inferred)
+            multipliers.append((normal if copy is Copy.DOMAIN else inferred) / group.spread(scale))
         return Point(x, point.dual + tuple(multipliers), point.penalty)
 
     def lower_point(self, point: Point) -> Point:
@@ -84,27 +85,29 @@ class Lifted(Module):
         )
 
 
-def signed_identity(group: Group, sign: int) -> Diagonal:
-    """±I for each member of a group."""
-    return replace(Diagonal(1.0), values=group.per_member(sign))
+def scaled_identity(group: Group, scale: Numeric) -> Diagonal:
+    """scale·I for each member of a group."""
+    return replace(Diagonal(1.0), values=group.per_member(scale))
 
 
-def lift(program: Program, copies: Mapping[int, Copy] | None = None) -> Lifted:
-    """Add the given copies, by group index. By default each `domain` moves to a copy."""
+def lift(program: Program, copies: Mapping[int, Copy] | None = None, scales: Sequence[Array] | None = None) -> Lifted:
+    """Add the given copies, by group index. By default each `domain` moves to a copy, and `scales` are 1."""
     if copies is None:
         copies = {index: Copy.DOMAIN for index, group in enumerate(program.groups) if group.domain is not None}
     groups, rhs = list(program.groups), list(program.rhs)
-    for index, copy in copies.items():
+    scales = tuple(scales or (groups[index].per_member(1) for index in copies))
+    for (index, copy), scale in zip(copies.items(), scales, strict=True):
         group, row = groups[index], len(rhs)
         kept, moved = (group.function, group.domain) if copy is Copy.DOMAIN else (group.domain, group.function)
         own = frozenset([row] if group.batch else [])
-        operators = group.operators | {row: signed_identity(group, 1)}
+        operators = group.operators | {row: scaled_identity(group, scale)}
         groups[index] = replace(
             group, function=kept or Zero(), domain=None, operators=operators, separate=group.separate | own
         )
         groups.append(
-            Group(moved or Zero(), None, None, {row: signed_identity(group, -1)}, group.source, group.count, own)
+            Group(moved or Zero(), None, None, {row: scaled_identity(group, -scale)}, group.source, group.count, own)
         )
         rhs.append(zeros(group.struct))
     lifted = replace(program, groups=tuple(groups), rhs=tuple(rhs), blocks=program.blocks + ((),) * len(copies))
-    return Lifted(lifted, tuple(copies.items()), tuple(program.groups[index].domain is not None for index in copies))
+    has_domain = tuple(program.groups[index].domain is not None for index in copies)
+    return Lifted(lifted, scales, tuple(copies.items()), has_domain)

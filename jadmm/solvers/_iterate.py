@@ -29,6 +29,7 @@ class Plan(Module):
     """
 
     penalty: Array
+    copy_scales: Arrays
     stages: tuple[Stage, ...]
     linearised: tuple[bool, ...] = static()
     updates: tuple[Update, ...]

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY
 
 from jadmm._module import static
 from jadmm._problem import Problem
-from jadmm._program import Program
+from jadmm._program import Arrays, Program
 from jadmm.solvers._majorised import Weighted
 from jadmm.solvers._metric import Metric, own_metric, sharing
 from jadmm.solvers._stage import Rows, Stage
@@ -43,6 +43,9 @@ class LADMPSAP(Weighted):
 
     def _program(self, problem: Problem) -> Program:
         return problem._program(restricted=not self.copy_domains)
+
+    def _copy_scales(self, program: Program) -> Arrays | None:
+        return None if self.copy_domains else super()._copy_scales(program)
 
     def _linearised(self, program: Program, smooth: Program, stages: Sequence[Stage]) -> tuple[bool, ...]:
         return (True,) * len(program.groups)

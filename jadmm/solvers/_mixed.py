@@ -128,6 +128,7 @@ class MixedADMM(Majorised):
 
 @jax.jit
 def _first_set(solver: MixedADMM, problem: Problem) -> list[jax.Array]:
-    program = solver._views(solver._program(problem))[1]
+    program = solver._program(problem)
+    program = solver._views(program, solver._copy_scales(program))[1]
     in_first = solver._in_first(program, list(map(squared_norms, program.groups)))
     return program.scatter([jnp.broadcast_to(a, g.batch) for a, g in zip(in_first, program.groups, strict=True)])

@@ -122,9 +122,15 @@ class Splitting(Solver):
         """The dual variables in the method's own metric."""
         return iterate.dual
 
-    def _views(self, program: Program) -> tuple[Lifted, Program, Program]:
+    def _copy_scales(self, program: Program) -> Arrays | None:
+        """‖A_i‖ for each block that needs a copy, so that one penalty suits its constraints and the copy's."""
+        copied = [group for group in program.groups if group.domain is not None]
+        sizes = [total_norm(group, squared_norms(group)) for group in copied]
+        return tuple(jnp.sqrt(jnp.where(size > 0, size, 1)) for size in sizes)
+
+    def _views(self, program: Program, copy_scales: Arrays | None) -> tuple[Lifted, Program, Program]:
         """The first three fields of `Setup`."""
-        lifted = lift(program)
+        lifted = lift(program, scales=copy_scales)
         program = lifted.program
         stripped = replace(program, groups=tuple(replace(group, smooth=None) for group in program.groups))
         if self._linearises_smooth():
@@ -132,7 +138,7 @@ class Splitting(Solver):
         return lifted, replace(program, groups=tuple(map(_with_smooth_as_function, program.groups))), stripped
 
     def _prepare(self, program: Program, gauge: Gauge, start: Point) -> Plan:
-        lifted, program, smooth = self._views(program)
+        lifted, program, smooth = self._views(program, self._copy_scales(program))
         norms = list(map(squared_norms, program.groups))
         stages = self._stages(program, norms)
         linearised = self._linearised(program, smooth, stages)
@@ -150,7 +156,8 @@ class Splitting(Solver):
 
         updates, planned, sizes, lengths = zip(*itertools.starmap(plan_group, enumerate(program.groups)), strict=True)
         penalty = natural_penalty(gauge) * squared(gauge.rows[0] if gauge.rows else 1.0)
-        return Plan(penalty, stages, linearised, updates, planned, lipschitz, sizes, lengths, self._extra(program))
+        extra = self._extra(program)
+        return Plan(penalty, lifted.scales, stages, linearised, updates, planned, lipschitz, sizes, lengths, extra)
 
     def _is_proportional(self, smooth: Program, index: int) -> bool:
         """Whether all of a group's proximal terms follow the penalty."""
@@ -164,7 +171,7 @@ class Splitting(Solver):
         return direct or inner_update(member)(size, reach, member.per_member(self.inexact.max_iter), not linearised)
 
     def _assemble(self, program: Program, plan: Plan) -> Setup:
-        return Setup(*self._views(program), plan)
+        return Setup(*self._views(program, plan.copy_scales), plan)
 
     def _start(self, setup: Setup, start: Point) -> Iterate:
         program, plan, start = setup.program, setup.plan, setup.lifted.lift_point(start)

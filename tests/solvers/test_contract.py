@@ -63,6 +63,29 @@ def test_a_slack_and_a_copy_join_a_side(name):
     np.testing.assert_allclose(run(getattr(solvers, name)(), problem, 500)[0].x["z"][-1], [0.28, 1.16], atol=1e-8)
 
 
+@pytest.mark.parametrize("name", PAPERS)
+def test_a_copy_follows_the_units_of_its_block(name):
+    """min ‖x‖₁ + ½‖r‖² s.t. c(Qx + r − b) = 0, ‖x − [0, 0.2]‖ ≤ 1 takes the same steps for any c."""
+    solver = getattr(solvers, name)()
+
+    def problem(c):
+        x = Block(F.L1Norm(), c * ROTATION, domain=F.Shifted(F.L2Ball(1.0), np.array([0.0, 0.2])))
+        return Problem({"x": x, "r": Block(F.SquaredL2Norm(), c)}, c * ROTATION @ [4.0, 5.2])
+
+    plain, *others = (run(solver, problem(c), 500)[0].x["x"] for c in (1.0, 1e-3, 1e3))
+    np.testing.assert_allclose(plain[-1], [0.6, 1.0], atol=1e-6)
+    for path in others:
+        np.testing.assert_allclose(path[:30], plain[:30], atol=1e-8)
+
+
+def test_a_warm_start_restores_the_multiplier_of_a_scaled_copy():
+    x = Block(F.L1Norm(), 1e3 * ROTATION, domain=F.Shifted(F.L2Ball(1.0), np.array([0.0, 0.2])))
+    problem = Problem({"x": x, "r": Block(F.SquaredL2Norm(), 1e3)}, 1e3 * ROTATION @ [4.0, 5.2])
+    solver = solvers.GaussSeidel()
+    following = solver.step(problem, solver.init(problem, solve(problem, solver, tol=1e-10)))
+    np.testing.assert_allclose(following.x["x"], [0.6, 1.0], atol=1e-8)
+
+
 @pytest.mark.parametrize("name", MULTI_BLOCK)
 def test_the_program_does_not_grow_with_a_stack_nor_move_its_members_about(name):
     def step(count):

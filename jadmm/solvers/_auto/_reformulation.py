@@ -17,7 +17,7 @@ from jadmm._program import Program
 from jadmm.functions import Function, Smooth, Zero
 from jadmm.operators import Operator
 from jadmm.solvers._auto._centring import Centring, centre
-from jadmm.solvers._copies import Copy, Lifted, lift, signed_identity
+from jadmm.solvers._copies import Copy, Lifted, lift, scaled_identity
 
 LARGEST_NEWTON = 400  # real entries of a variable whose Hessian is worth forming again and again
 LARGEST_SPLIT = 500  # the smaller side of a least-squares `smooth` that is worth factorising
@@ -116,7 +116,7 @@ def reformulate(program: Program) -> Reformulated:
     def tie(index: int) -> int:
         group, row = groups[index], len(rhs)
         separate = group.separate | ({row} if group.batch else set())
-        groups[index] = replace(group, operators=group.operators | {row: signed_identity(group, 1)}, separate=separate)
+        groups[index] = replace(group, operators=group.operators | {row: scaled_identity(group, 1)}, separate=separate)
         rhs.append(zeros(group.struct))
         origins.append(index)
         return row
@@ -127,7 +127,7 @@ def reformulate(program: Program) -> Reformulated:
             groups[index] = replace(group, smooth=None)
             row = tie(index)
             groups.append(
-                replace(copy, operators={row: signed_identity(group, -1)}, separate=groups[index].separate & {row})
+                replace(copy, operators={row: scaled_identity(group, -1)}, separate=groups[index].separate & {row})
             )
 
     coupling = program.coupling

@@ -22,7 +22,7 @@ from jadmm._program import Program
 from jadmm.solvers._auto._pencil import pencil
 from jadmm.solvers._auto._reformulation import has_newton_step
 from jadmm.solvers._auto._terms import constraint_terms, fits, is_factorised, link_term, objective_terms
-from jadmm.solvers._copies import signed_identity
+from jadmm.solvers._copies import scaled_identity
 from jadmm.solvers._update import LARGEST_DENSE
 
 
@@ -58,7 +58,7 @@ class Splitting:
                 kept = {k: operator for k, operator in group.operators.items() if k not in projection.constraints}
                 columns = {k: value for k, value in (group.columns or {}).items() if k in kept}
                 separate = group.separate | ({link} if group.batch else set())
-                operators = kept | {link: signed_identity(group, 1)}
+                operators = kept | {link: scaled_identity(group, 1)}
                 groups[index] = replace(group, operators=operators, separate=separate, columns=columns or None)
         return tuple(groups)
 
