@@ -38,6 +38,7 @@ from jadmm.solvers._update import Subproblem, Update, first_result
 from jadmm.solvers._weights import Linearisation, lipschitz_estimates, natural_penalty, squared_norms
 
 LOOSE_WEIGHT = 1e-3  # η for a block that nothing else weighs, so that its subproblem has a solution
+COPY_SCALE = 0.5  # of ‖A_i‖: a heavier copy damps its block, and a lighter one is slow to enforce the domain
 
 
 class Splitting(Solver):
@@ -123,10 +124,10 @@ class Splitting(Solver):
         return iterate.dual
 
     def _copy_scales(self, program: Program) -> Arrays | None:
-        """‖A_i‖ for each block that needs a copy, so that one penalty suits its constraints and the copy's."""
+        """For each block that needs a copy, a scale at which one penalty suits its constraints and the copy's."""
         copied = [group for group in program.groups if group.domain is not None]
         sizes = [total_norm(group, squared_norms(group)) for group in copied]
-        return tuple(jnp.sqrt(jnp.where(size > 0, size, 1)) for size in sizes)
+        return tuple(jnp.where(size > 0, COPY_SCALE * jnp.sqrt(size), 1) for size in sizes)
 
     def _views(self, program: Program, copy_scales: Arrays | None) -> tuple[Lifted, Program, Program]:
         """The first three fields of `Setup`."""
