@@ -172,8 +172,7 @@ class Draft:
         def bind_operator(index: int, operator: Operator) -> Operator:
             with blaming(f"its operator in {describe(self.constraints[index])} on shape {packing.packed.shape}"):
                 if not packing.is_array and isinstance(operator, Linear):
-                    fn = operator.fn
-                    operator = Linear(lambda x: fn(packing.unpack(x)))  # type: ignore[arg-type]
+                    operator = operator._on_packed(packing)
                 elif len({leaf.dtype for leaf in packing.leaves}) > 1:
                     raise TypeError("only a callable can act on a pytree that has both real and complex leaves")
                 operator = operator._bind(packing.packed)

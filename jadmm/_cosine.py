@@ -8,6 +8,7 @@ reversed odd ones, a filter mixes each Fourier coefficient with its mirror image
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -27,12 +28,12 @@ def cosine_filter(gains: Array, x: Array, axes: tuple[int, ...]) -> Array:
     spectrum = jnp.fft.rfftn(x, axes=axes)
 
     subsets = [set(chosen) for count in range(len(axes) + 1) for chosen in itertools.combinations(axes, count)]
-    mirrored = [jax.lax.slice_in_dim(_mirror(gains, flips), 0, spectrum.shape[last], 1, last) for flips in subsets]
+    reflections = [jax.lax.slice_in_dim(mirrored(gains, flips), 0, spectrum.shape[last], 1, last) for flips in subsets]
     filtered = jnp.zeros_like(spectrum)
     for flips in subsets:
-        weight = sum((-1) ** len(flips & other) * part for other, part in zip(subsets, mirrored, strict=True))
+        weight = sum((-1) ** len(flips & other) * part for other, part in zip(subsets, reflections, strict=True))
         # The real FFT keeps half of the last axis; the other half is the conjugate of its mirror image.
-        term = _mirror(spectrum, set(axes) - flips).conj() if last in flips else _mirror(spectrum, flips)
+        term = mirrored(spectrum, set(axes) - flips).conj() if last in flips else mirrored(spectrum, flips)
         for axis in flips:
             phase = np.exp(1j * np.pi * np.arange(spectrum.shape[axis]) / x.shape[axis]).astype(spectrum.dtype)
             term *= phase.reshape([-1 if position == axis else 1 for position in range(x.ndim)])
@@ -47,8 +48,8 @@ def cosine_filter(gains: Array, x: Array, axes: tuple[int, ...]) -> Array:
     return x
 
 
-def _mirror(x: Array, axes: set[int]) -> Array:
-    """x[−k] along each of `axes`."""
+def mirrored(x: Array, axes: Iterable[int]) -> Array:
+    """x[−k] along each of `axes`: a spectrum at the opposite frequencies."""
     for axis in sorted(axes):
         x = jnp.roll(jnp.flip(x, axis), 1, axis)
     return x

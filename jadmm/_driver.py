@@ -101,7 +101,10 @@ def drive(
 
 
 def _next_stride(last: Outcome, iteration: Array, residual: Array, tol: Array, is_steady: bool) -> Array:
-    """A fraction of the iterations so far, or fewer if the last stride's rate says the end is near."""
+    """A fraction of the iterations so far, or fewer if the last stride's rate says the end is near.
+
+    Where the rate `is_steady`, a stride may also cover a third of what seems to remain.
+    """
     rate = jnp.log(jnp.maximum(last.primal, last.dual) / residual) / last.stride.astype(tol.dtype)
     remaining = jnp.where(rate > 0, jnp.log(residual / tol) / rate + 1, jnp.inf)
     remaining, done = jnp.nan_to_num(remaining, nan=jnp.inf), iteration.astype(tol.dtype)

@@ -13,7 +13,7 @@ from jax import Array, ShapeDtypeStruct
 from jadmm import _gram
 from jadmm._arrays import Numeric, cast, real_dtype, safe_sqrt, squared
 from jadmm._module import Module, replace, static
-from jadmm.functions import Function
+from jadmm.functions import Function, Zero
 from jadmm.operators import Matrix, Operator
 from jadmm.operators._base import adjoint
 
@@ -52,6 +52,12 @@ class Group(Module):
     def size(self) -> int:
         """The number of entries of one member's variable."""
         return math.prod(self.source.shape)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether nothing but one constraint bears on the variable."""
+        has_no_terms = isinstance(self.function, Zero) and self.smooth is None and self.domain is None
+        return has_no_terms and len(self.operators) == 1
 
     def sharing(self, constraint: int) -> int:
         """How many members add into each row of a constraint."""

@@ -157,6 +157,13 @@ def _scrambled(x: Array, seed: int) -> Array:
     return jnp.where(noise(jax.ShapeDtypeStruct(x.shape, jnp.float32), seed) > 0, x, -x)
 
 
+def dykstra_step(member: Group, x: Array, gradient: Array, step: Array, shift: Array) -> tuple[Array, Array]:
+    """The function's prox when the domain takes `shift` of the gradient step, and the next such share."""
+    assert member.domain is not None
+    inside = member.function._prox(x - step * gradient - shift, step)
+    return inside, inside + shift - member.domain._prox(inside + shift, step)
+
+
 def _prox_residual(member: Group, x: Array, gradient: Array, step: Array, normal: Array | None) -> Array:
     function, domain = member.function, member.domain
     if domain is None:
@@ -164,9 +171,9 @@ def _prox_residual(member: Group, x: Array, gradient: Array, step: Array, normal
 
     def split(shift: Array) -> tuple[Array, Array]:
         """The residuals of the function and of the domain for one split of the gradient, and Dykstra's next."""
-        inside = function._prox(x - step * gradient - shift, step)
+        inside, following = dykstra_step(member, x, gradient, step, shift)
         error = jnp.sqrt(squared(x - inside) + squared(x - domain._prox(x + shift, step)))
-        return error / step, inside + shift - domain._prox(inside + shift, step)
+        return error / step, following
 
     if normal is not None:
         return split(step * normal)[0]

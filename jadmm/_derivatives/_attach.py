@@ -13,7 +13,7 @@ from jadmm._arrays import PyTree, epsilon, finite_or, norm
 from jadmm._derivatives._sensitivity import Anchor, Answer, optimum, perturbed
 from jadmm._gauge import measure_units, with_smooth_functions_moved
 from jadmm._group import Group
-from jadmm._kkt import MAX_SPLITTING_STEPS, Test
+from jadmm._kkt import MAX_SPLITTING_STEPS, Test, dykstra_step
 from jadmm._module import replace
 from jadmm._problem import Problem
 from jadmm._solution import Restart, Solution, Status
@@ -82,14 +82,11 @@ def _anchor(problem: Problem, solution: Solution) -> Anchor:
 
 def _find_normal(member: Group, x: Array, gradient: Array, step: Array) -> Array:
     """The domain's share of −gradient, by Dykstra's method, for a solver that does not report it."""
-    function, domain = member.function, member.domain
-    assert domain is not None
 
     def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, shift, _ = carry
-        inside = function._prox(x - step * gradient - shift, step)
-        change = inside - domain._prox(inside + shift, step)
-        return count + 1, shift + change, norm(change) > 10 * epsilon(x.dtype) * norm(shift)
+        following = dykstra_step(member, x, gradient, step, shift)[1]
+        return count + 1, following, norm(following - shift) > 10 * epsilon(x.dtype) * norm(shift)
 
     first = (jnp.zeros((), jnp.int32), jnp.zeros_like(x), jnp.array(True))
     return jax.lax.while_loop(lambda carry: carry[2] & (carry[0] < MAX_SPLITTING_STEPS), refine, first)[1] / step

@@ -190,7 +190,7 @@ class Precomposed(ProxRule):
     def _prepared(self, packing: Packing) -> Function:
         operator, source = self.operator, packing.packed
         if not packing.is_array and isinstance(operator, LinearCallable):
-            operator = LinearCallable(lambda x: self.operator.fn(packing.unpack(x)))  # type: ignore[arg-type]
+            operator = operator._on_packed(packing)
         operator = operator._bind(source)
         target = Packing.of(target_of(operator, source))
         require_real(self.function, target)

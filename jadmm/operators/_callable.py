@@ -12,6 +12,7 @@ from jax import Array, ShapeDtypeStruct
 from jadmm._arrays import Shape, as_parameter, epsilon, is_array_like, is_traced, noise, norm, zeros
 from jadmm._closure import Closure, Traced, as_closure, trace
 from jadmm._module import converted, replace
+from jadmm._trees import Packing
 from jadmm.operators._base import Diagonal, Operator
 from jadmm.operators._lineax import from_lineax, is_lineax
 from jadmm.operators._matrix import Matrix
@@ -41,6 +42,10 @@ class Linear(Operator):
         # Only a map like `-x` or `cumsum(x)` qualifies: `x[:5]` would accept a longer input as well.
         longer = [(*target[:axis], size + 1, *target[axis + 1 :]) for axis, size in enumerate(target)]
         return target if gives_target(target) and not any(map(gives_target, longer or [(2,)])) else None
+
+    def _on_packed(self, packing: Packing) -> Linear:
+        """The same map of a pytree, applied to its flat form."""
+        return Linear(lambda x: self.fn(packing.unpack(x)))  # type: ignore[arg-type]
 
     def _bind(self, source: ShapeDtypeStruct) -> Operator:
         bound = Linear(trace(self._apply, source))

@@ -42,8 +42,7 @@ def check_adjoint(operator: Any, x: PyTree, *, adjoint: Callable[[Array], PyTree
     if is_traced((first, linear)):
         raise TypeError("check_adjoint needs concrete values, so call it outside jit, vmap and grad")
     if isinstance(linear, Linear) and not packing.is_array:
-        fn = linear.fn
-        linear = Linear(lambda x: fn(packing.unpack(x)))  # type: ignore[arg-type]
+        linear = linear._on_packed(packing)
     bound = linear._bind(source)
 
     def pull(y: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
 from jadmm._arrays import Numeric, Shape, real_dtype, safe_sqrt, squared
+from jadmm._cosine import mirrored
 from jadmm._gram import Factor, Gram, Transform
 
 LONGEST_DENSE_AXIS = 1024  # beyond it, factorising a structured map costs more than exact updates save
@@ -27,11 +28,6 @@ def is_constant_along(values: Numeric, axes: Iterable[int], ndim: int) -> bool:
 def as_fibre(values: Numeric, axis: int, ndim: int) -> Array | None:
     """`values` as a vector along `axis`, or None if they vary along another axis."""
     return jnp.reshape(values, -1) if is_constant_along(values, set(range(ndim)) - {axis}, ndim) else None
-
-
-def mirrored(spectrum: Array, axes: tuple[int, ...]) -> Array:
-    """`spectrum` at the opposite frequencies."""
-    return jnp.roll(jnp.flip(spectrum, axes), 1, axes)
 
 
 def fourier_gram(gains: Array, axes: tuple[int, ...], source: ShapeDtypeStruct) -> Gram:

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._arrays import Numeric, Shape, as_array
+from jadmm._cosine import mirrored
 from jadmm._gram import Gram
 from jadmm._module import assign, converted, static
 from jadmm.operators._axes import as_axes, resolve_axes
 from jadmm.operators._base import Operator
-from jadmm.operators._forms import Circulant, Form, fourier_gram, mirrored, padded_shape
+from jadmm.operators._forms import Circulant, Form, fourier_gram, padded_shape
 
 MOST_DIRECT_TAPS = 27  # shorter kernels are sums of shifted slices, which fuse into one pass
 

@@ -20,7 +20,7 @@ from jadmm._arrays import Numeric, PyTree, gradient, real_size
 from jadmm._gram import Gram, Spectrum, diagonalise, diagonalise_map
 from jadmm._group import Group
 from jadmm._module import Module
-from jadmm.functions import Function
+from jadmm.functions._arguments import takes_step
 
 LARGEST_DENSE = 600  # real entries of a variable whose unstructured Gram matrix is still worth forming
 
@@ -101,12 +101,6 @@ class GramUpdate(Update):
         return Result(problem.anchor - step, None, None)
 
 
-def accepts_weights(function: Function, shape: tuple[int, ...], ndim: int) -> bool:
-    """Whether the prox of `function` takes a step of this shape."""
-    axes = function._step_axes(ndim)
-    return all(size == 1 or axis in axes for axis, size in enumerate(shape, ndim - len(shape)))
-
-
 def diagonal_update(member: Group, diagonal: Numeric = 0.0, metric: Numeric = 1.0) -> Update | None:
     """The update for AᴴA = diag(diagonal), if there is a direct one.
 
@@ -114,15 +108,14 @@ def diagonal_update(member: Group, diagonal: Numeric = 0.0, metric: Numeric = 1.
     """
     function, source = member.function, member.source
     hessian = function._hessian(source) if function._is_quadratic else None
-    if hessian is not None and not hessian.is_diagonal:
-        scaling = jax.lax.rsqrt(jnp.where(jnp.asarray(metric) > 0, metric, 1))
-        if (scaled := _congruent(hessian, scaling)) is not None and scaled.is_diagonalisable:
-            return HessianUpdate(diagonalise(scaled, source), scaling, diagonal)
+    scaling = jax.lax.rsqrt(jnp.where(jnp.asarray(metric) > 0, metric, 1))
+    scaled = None if hessian is None or hessian.is_diagonal else _congruent(hessian, scaling)
+    if scaled is not None and scaled.is_diagonalisable:
+        return HessianUpdate(diagonalise(scaled, source), scaling, diagonal)
     if function._is_quadratic and not function._is_elementwise and real_size(source) <= LARGEST_DENSE:
-        scaling = jax.lax.rsqrt(jnp.where(jnp.asarray(metric) > 0, metric, 1))
         _, bend = jax.linearize(lambda x: gradient(function._value, x)[1], jnp.zeros(source.shape, source.dtype))
         return HessianUpdate(diagonalise_map(lambda x: scaling * bend(scaling * x), source), scaling, diagonal)
-    return ProxUpdate(diagonal) if accepts_weights(function, jnp.shape(metric), source.ndim) else None
+    return ProxUpdate(diagonal) if takes_step(function, jnp.shape(metric), source.shape) else None
 
 
 def _congruent(gram: Gram, scaling: Array) -> Gram | None:
@@ -145,7 +138,7 @@ def direct_update(member: Group) -> Update | None:
     function, source, gram = member.function, member.source, member.gram()
     if gram is not None and gram.is_scalar:
         return diagonal_update(member, gram.diagonal)
-    if gram is not None and gram.is_diagonal and accepts_weights(function, jnp.shape(gram.diagonal), source.ndim):
+    if gram is not None and gram.is_diagonal and takes_step(function, jnp.shape(gram.diagonal), source.shape):
         return ProxUpdate(gram.diagonal)
     hessian = function._hessian(source) if function._is_quadratic else None
     if hessian is None or not hessian.is_scalar:

@@ -14,7 +14,6 @@ from jadmm._arrays import divide, epsilon, inner, squared
 from jadmm._group import Group
 from jadmm._module import Module, replace
 from jadmm._program import Arrays, Program
-from jadmm.functions import Zero
 from jadmm.operators import Matrix
 
 
@@ -48,8 +47,7 @@ def centre(program: Program) -> Centring:
 
 
 def _is_intercept(group: Group) -> bool:
-    is_free = isinstance(group.function, Zero) and group.smooth is None and group.domain is None
-    return is_free and not group.batch and group.size == 1 and len(group.operators) == 1
+    return group.is_free and not group.batch and group.size == 1
 
 
 def _centred(operator: Matrix, column: Array, mean: Array) -> Matrix:

@@ -16,7 +16,6 @@ from jadmm._group import Group
 from jadmm._linalg import largest_eigenvalue
 from jadmm._module import replace
 from jadmm._program import Arrays, Program
-from jadmm.functions import Zero
 from jadmm.solvers._auto import _scaling
 from jadmm.solvers._auto._pencil import Pencil, Term, pencil
 from jadmm.solvers._auto._reformulation import has_newton_step
@@ -184,8 +183,7 @@ def _project(
         # A projection can weigh each block by its own slope. A free block has none, and should weigh little,
         # but one far lighter than the loss beside it would leave the projection singular.
         own = _steepness(gauge, origins[index])
-        is_free = isinstance(group.function, Zero) and group.smooth is None and len(group.operators) == 1
-        level = levels[index] * (1e-2 * steepest if is_free else own)
+        level = levels[index] * (1e-2 * steepest if group.is_free else own)
         level *= squared(gain if gain.shape == group.batch else geometric_mean(gain))
         if not by_column or not group.inspect(_scaling.free_axes):
             return group.per_member(level)

@@ -12,10 +12,10 @@ from jadmm._arrays import Numeric, like, real_size, squared, zeros
 from jadmm._gram import Factor, Gram
 from jadmm._group import Group
 from jadmm._program import Program
+from jadmm.functions._arguments import takes_step
 from jadmm.operators import Diagonal, Matrix, Operator
 from jadmm.operators._base import adjoint
 from jadmm.solvers._auto._pencil import Term
-from jadmm.solvers._update import accepts_weights
 from jadmm.solvers._weights import hessian_product
 
 LARGEST_PROBE = 30_000_000  # entries of the temporary array that forming AAᴴ from products may take
@@ -50,7 +50,7 @@ def objective_terms(member: Group) -> list[Term]:
 def fits(member: Group, gram: Gram | None) -> bool:
     """Whether adding ½⟨x, gram·x⟩ leaves a lone block's subproblem a prox."""
     is_diagonal = gram is not None and gram.is_diagonal
-    return is_diagonal and accepts_weights(member.function, jnp.shape(gram.diagonal), member.source.ndim)  # type: ignore[union-attr]
+    return is_diagonal and takes_step(member.function, jnp.shape(gram.diagonal), member.source.shape)  # type: ignore[union-attr]
 
 
 def is_factorised(member: Group) -> bool:
