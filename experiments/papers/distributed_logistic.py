@@ -42,6 +42,7 @@ class Settings(Common):
     agents: tuple[int, ...] = option((20, 50), "numbers of agents", quick=(4,))
     gammas: tuple[float, ...] = option(GAMMAS, "decay rates of the inner tolerance", quick=(2.0, 0.0), least=0)
     fraction: float = option(0.1, "lambda, as a fraction of the least that makes w zero", least=1e-6)
+    rho: float = option(PENALTY, "the penalty of iADA", least=1e-6)
     max_iter: int = option(2000, "the most iterations")
 
 
@@ -68,14 +69,14 @@ def _optimum(X: Any, y: np.ndarray, lam: float) -> float:
     return np.logaddexp(0, -y * (X @ w)).sum() + lam * np.abs(w).sum()
 
 
-def _methods(gamma: float) -> dict[str, Any]:
+def _methods(gamma: float, rho: float) -> dict[str, Any]:
     scale, rate = np.asarray(1.0 if gamma else 1e-10), np.asarray(gamma)
 
     def inexact(criterion: str) -> solvers.Inexact:
         return solvers.Inexact(lambda k: scale / k**rate, criterion=criterion, max_iter=100, absolute=True)
 
     admm = solvers.GaussSeidel(PENALTY, dual_step=1.618, inexact=inexact("A"), linearise=False, linearise_smooth=False)
-    return {"iADA": solvers.ADA(PENALTY, proximal_weight=1 / PENALTY, inexact=inexact("B")), "iADMM": admm}
+    return {"iADA": solvers.ADA(rho, proximal_weight=1 / PENALTY, inexact=inexact("B")), "iADMM": admm}
 
 
 def run(settings: Settings) -> Report:
@@ -91,7 +92,7 @@ def run(settings: Settings) -> Report:
     for agents in settings.agents:
         problem = models.distributed_logistic(X, y, lam, agents)
         for gamma in (*settings.gammas, None):
-            methods = {"Auto": solvers.Auto()} if gamma is None else _methods(gamma)
+            methods = {"Auto": solvers.Auto()} if gamma is None else _methods(gamma, settings.rho)
             for method, solver in progress(methods, f"{agents} agents, gamma {gamma}"):
                 runs = iterate(problem, solver, settings.max_iter, stop=stop)
                 published = dict(zip(GAMMAS, PAPER.get((name, agents, method), ()), strict=False)).get(gamma)
