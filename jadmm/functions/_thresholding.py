@@ -101,19 +101,17 @@ def _in_subspace(width: int, matrix: Array, threshold: Array, memory: Subspace) 
     # One fresh random column finds directions that the remembered ones have lost.
     fresh = noise(ShapeDtypeStruct((matrix.shape[1],), matrix.dtype), memory.calls + 1) / matrix.shape[1] ** 0.5
     start = memory.basis[:, :width].at[:, -1].add(fresh)
-    rounding = 30 * epsilon(matrix.dtype)
 
     def sweep(carry: tuple[Array, ...]) -> Any:
         count, _, _, _, image, first_error, _ = carry
-        left = _linalg.orthonormalise(image)
-        right, values, rotation = _linalg.svd(hermitian(hermitian(left) @ matrix))
-        left = left @ hermitian(rotation)
+        left, values, right, by_gram = _triplets(matrix, image)
         following = matrix @ right
         gain = divide(jnp.maximum(values - threshold, 0), values)
         error = norm((following - left * values) * gain)
         # What the old subspace alone would have got wrong measures how far the matrix has moved.
         missed = (right - start[:, :-1] @ (hermitian(start[:, :-1]) @ right)) * (gain * values)
         first_error = jnp.where(count == 0, norm(missed), first_error)
+        rounding = epsilon(matrix.dtype) * (30 + by_gram * divide(norm(values), threshold))
         accurate = error <= 0.1 * jnp.minimum(first_error, 0.1 * norm(values)) + rounding * norm(values)
         return count + 1, left, values, right, following, first_error, accurate
 
@@ -133,6 +131,40 @@ def _in_subspace(width: int, matrix: Array, threshold: Array, memory: Subspace) 
     return result, memory.basis.at[:, :width].set(right), rank, accurate & roomy(values) & (memory.calls > 0)
 
 
+def _gram_resolves(square: Array, total: Array) -> Array:
+    """Whether a Gram matrix with this trace resolves an eigenvalue: its relative error is eps · √(total / square)."""
+    return square > epsilon(total.dtype) ** 0.6 * total
+
+
+def _triplets(matrix: Array, image: Array) -> tuple[Array, Array, Array, Array]:
+    """U, s and V of `matrix` projected on the range of `image`, and whether they come from Gram matrices.
+
+    That route needs only products and two small eigendecompositions, but it squares the condition number.
+    """
+    sizes = jnp.sum(squared(image), axis=0)
+
+    def by_gram() -> tuple[Array, Array, Array, Array]:
+        scaling = jax.lax.rsqrt(sizes)[:, None]
+        overlaps, vectors = _linalg.eigh(scaling * (hermitian(image) @ image) * scaling.T)
+        left = image @ (scaling * vectors * jax.lax.rsqrt(overlaps))
+        pulled = hermitian(left) @ matrix
+        squares, rotation = (jnp.flip(part, -1) for part in _linalg.eigh(pulled @ hermitian(pulled)))
+        values = jnp.sqrt(squares)
+        resolved = _gram_resolves(overlaps[0], jnp.sum(overlaps)) & _gram_resolves(squares[-1], jnp.sum(squares))
+        return left @ rotation, values, hermitian(pulled) @ (rotation / values), resolved
+
+    def by_svd() -> tuple[Array, Array, Array, Array]:
+        left = _linalg.orthonormalise(image)
+        right, values, rotation = _linalg.svd(hermitian(hermitian(left) @ matrix))
+        return left @ hermitian(rotation), values, right, jnp.array(False)
+
+    def untried() -> tuple[Array, Array, Array, Array]:
+        return image, sizes, jnp.zeros((matrix.shape[1], len(sizes)), matrix.dtype), jnp.array(False)
+
+    attempt = jax.lax.cond(_gram_resolves(jnp.min(sizes), jnp.sum(sizes)), by_gram, untried)
+    return jax.lax.cond(_linalg.any_instance(~attempt[-1]), by_svd, lambda: attempt)
+
+
 def _exactly(matrix: Array, threshold: Array, width: int) -> tuple[Array, Array, Array]:
     """Thresholding of a tall matrix, with its leading right singular vectors and its rank."""
 
@@ -144,9 +176,7 @@ def _exactly(matrix: Array, threshold: Array, width: int) -> tuple[Array, Array,
         _, values, right = _linalg.svd(matrix)
         return values, hermitian(right)
 
-    # The Gram matrix is faster, but its relative error is about eps · ‖matrix‖ / threshold.
-    precise = squared(threshold) > epsilon(matrix.dtype) ** 0.6 * inner(matrix, matrix)
-    values, right = jax.lax.cond(precise, by_gram, by_svd)
+    values, right = jax.lax.cond(_gram_resolves(squared(threshold), inner(matrix, matrix)), by_gram, by_svd)
     gain = divide(jnp.maximum(values - threshold, 0), values)
     result = matrix @ ((right * gain) @ hermitian(right))
     return result, right[:, :width], jnp.sum(values > threshold, dtype=jnp.int32)

@@ -33,6 +33,27 @@ def test_error_vanishes_as_the_inputs_settle(rank, threshold, rng):
         assert np.linalg.norm(result - exact(matrix, threshold)) <= 0.1 * 0.3**step * np.linalg.norm(change) + 1e-9
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.complex128, np.float32])
+@pytest.mark.parametrize("floor", [0.0, 1e-9, 1e-5, 1e-4, 1e-3, 1e-1])
+def test_a_subspace_is_accurate_however_small_the_values_below_the_threshold(floor, dtype, rng):
+    """The floor decides between Gram matrices and an SVD, and lies on both sides of the change."""
+
+    def normal(*shape):
+        return (rng.normal(size=shape) + (1j * rng.normal(size=shape) if dtype == np.complex128 else 0)).astype(dtype)
+
+    grades = np.array([1, 0.1, 0.03], dtype)
+    left, right, rest, change = normal(130, 3) * grades, normal(3, 150), floor * normal(*SHAPE), normal(3, 150)
+    memory = F.NuclearNorm()._memory(jax.ShapeDtypeStruct(SHAPE, dtype))
+    threshold = np.finfo(dtype).dtype.type(max(40 * floor, 0.01))
+    for step in range(30):
+        matrix = left @ (right + 0.3**step * change) + rest
+        result, memory = warm_prox(matrix, threshold, memory)
+    error = np.linalg.norm(result - exact(matrix, threshold)) / np.linalg.norm(matrix)
+    assert error < (2e-5 if dtype == np.float32 else 1e-11)
+    basis = np.asarray(memory.basis[:, :16])
+    np.testing.assert_allclose(basis.conj().T @ basis, np.eye(16), atol=1e-3)
+
+
 @pytest.mark.parametrize("new_rank", [1, 60])
 def test_directions_outside_the_subspace_are_found(new_rank, rng):
     matrix, memory = low_rank(rng, 3), first_memory()
