@@ -57,9 +57,9 @@ class Weighted(Splitting):
             for value in jax.tree.leaves(getattr(self, name)):
                 yield value >= 0, f"{name} must not be negative"
 
-    def _copy_scales(self, program: Program) -> Arrays | None:
+    def _copy_scales(self, program: Program, gauge: Gauge) -> Arrays | None:
         # Given weights are worked out for the papers' x − copy = 0.
-        return super()._copy_scales(program) if self.weights is None else None
+        return super()._copy_scales(program, gauge) if self.weights is None else None
 
     def _guard(self) -> Guard | None:
         return Guard() if self.weights is None else None

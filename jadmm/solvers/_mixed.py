@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jadmm._arrays import to_jax
+from jadmm._gauge import measure_units
 from jadmm._module import Module, converted, static
 from jadmm._problem import Problem
 from jadmm._program import Arrays, Program
@@ -129,6 +130,6 @@ class MixedADMM(Majorised):
 @jax.jit
 def _first_set(solver: MixedADMM, problem: Problem) -> list[jax.Array]:
     program = solver._program(problem)
-    program = solver._views(program, solver._copy_scales(program))[1]
+    program = solver._views(program, solver._copy_scales(program, measure_units(program)))[1]
     in_first = solver._in_first(program, list(map(squared_norms, program.groups)))
     return program.scatter([jnp.broadcast_to(a, g.batch) for a, g in zip(in_first, program.groups, strict=True)])

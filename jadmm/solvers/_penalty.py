@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._arrays import Numeric, PyTree, as_parameter, cast, divide, norm, select
+from jadmm._arrays import Numeric, PyTree, as_parameter, cast, divide, epsilon, norm, select
 from jadmm._module import converted
 from jadmm._requirements import Checked, Requirements
 
@@ -144,10 +144,17 @@ class BalancedPenalty(PenaltyRule):
         def update() -> tuple[Array, PyTree]:
             now = progress.variables()
             following = progress.iteration + jnp.maximum(10, progress.iteration // 5)
-            return balanced(penalty, *map(norm, optax.tree.sub(now, before))), (now, following, count + 1)
+            (primal, dual), (x, multiplier) = map(norm, optax.tree.sub(now, before)), map(norm, now)
+            moves = exceeds_rounding(penalty * primal + dual, penalty * x + multiplier)
+            return jnp.where(moves, balanced(penalty, primal, dual), penalty), (now, following, count + 1)
 
         is_due = (progress.iteration >= due) & (count < self.updates)
         return jax.lax.stop_gradient(jax.lax.cond(is_due, update, lambda: (penalty, memory)))
+
+
+def exceeds_rounding(movement: Array, size: Array) -> Array:
+    """Whether iterates of this size still move. Rounding alone would walk a penalty away from a solved problem."""
+    return movement > 30 * epsilon(size.dtype) * size
 
 
 def balanced(penalty: Array, primal_movement: Array, dual_movement: Array) -> Array:

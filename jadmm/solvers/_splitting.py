@@ -123,11 +123,16 @@ class Splitting(Solver):
         """The dual variables in the method's own metric."""
         return iterate.dual
 
-    def _copy_scales(self, program: Program) -> Arrays | None:
+    def _copy_scales(self, program: Program, gauge: Gauge) -> Arrays | None:
         """For each block that needs a copy, a scale at which one penalty suits its constraints and the copy's."""
-        copied = [group for group in program.groups if group.domain is not None]
-        sizes = [total_norm(group, squared_norms(group)) for group in copied]
-        return tuple(jnp.where(size > 0, COPY_SCALE * jnp.sqrt(size), 1) for size in sizes)
+
+        def scale(group: Group, part: int) -> Array:
+            size = total_norm(group, squared_norms(group))
+            unconstrained = natural_penalty(gauge, part) / _first_penalty(gauge)
+            return jnp.sqrt(jnp.where(size > 0, COPY_SCALE**2 * size, unconstrained))
+
+        pairs = zip(program.groups, gauge.group_parts, strict=True)
+        return tuple(scale(group, part) for group, part in pairs if group.domain is not None)
 
     def _views(self, program: Program, copy_scales: Arrays | None) -> tuple[Lifted, Program, Program]:
         """The first three fields of `Setup`."""
@@ -139,7 +144,7 @@ class Splitting(Solver):
         return lifted, replace(program, groups=tuple(map(_with_smooth_as_function, program.groups))), stripped
 
     def _prepare(self, program: Program, gauge: Gauge, start: Point) -> Plan:
-        lifted, program, smooth = self._views(program, self._copy_scales(program))
+        lifted, program, smooth = self._views(program, self._copy_scales(program, gauge))
         norms = list(map(squared_norms, program.groups))
         stages = self._stages(program, norms)
         linearised = self._linearised(program, smooth, stages)
@@ -156,8 +161,7 @@ class Splitting(Solver):
             return group.map(choose, metric, size, length), metric, size, length
 
         updates, planned, sizes, lengths = zip(*itertools.starmap(plan_group, enumerate(program.groups)), strict=True)
-        penalty = natural_penalty(gauge) * squared(gauge.rows[0] if gauge.rows else 1.0)
-        extra = self._extra(program)
+        penalty, extra = _first_penalty(gauge), self._extra(program)
         return Plan(penalty, lifted.scales, stages, linearised, updates, planned, lipschitz, sizes, lengths, extra)
 
     def _is_proportional(self, smooth: Program, index: int) -> bool:
@@ -272,6 +276,11 @@ def _with_smooth_as_function(group: Group) -> Group:
     if group.smooth is None or not isinstance(group.function, Zero):
         return group
     return replace(group, function=group.smooth, smooth=None)
+
+
+def _first_penalty(gauge: Gauge) -> Array:
+    """The natural penalty of the first constraint."""
+    return natural_penalty(gauge, gauge.row_parts[0]) * squared(gauge.rows[0]) if gauge.rows else natural_penalty(gauge)
 
 
 def _length(gauge: Gauge, group: Group, index: int) -> Numeric:

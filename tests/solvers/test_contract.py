@@ -78,6 +78,22 @@ def test_a_copy_follows_the_units_of_its_block(name):
         np.testing.assert_allclose(path[:30], plain[:30], atol=1e-8)
 
 
+def test_the_copy_of_a_block_in_no_constraint_ignores_the_units_of_the_others():
+    ball = F.Shifted(F.L2Ball(1.0), np.array([0.0, 0.2]))
+    alone = Block(F.L1Norm(), {}, smooth=F.LeastSquares(1.0, [4.0, 5.2]), domain=ball)
+    problems = [Problem([alone, Block(F.L1Norm(), {"a": [[c, 2 * c]]})], {"a": [2 * c]}) for c in (1.0, 1e4)]
+    plain, scaled = (run(solvers.MixedADMM(), problem, 500)[0].x[0] for problem in problems)
+    np.testing.assert_allclose(plain[-1], [0.6, 1.0], atol=1e-6)
+    np.testing.assert_allclose(scaled[:30], plain[:30], atol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["GaussSeidel", "LADMPSAP", "ADA"])
+def test_the_penalty_rests_once_only_rounding_moves(name, rng):
+    for b in 3 * rng.normal(size=(5, 2)):
+        penalties = run(getattr(solvers, name)(), denoising(b, ROTATION), 5000)[0].penalty
+        assert np.all(penalties[1500:] == penalties[1500])
+
+
 def test_a_warm_start_restores_the_multiplier_of_a_scaled_copy():
     x = Block(F.L1Norm(), 1e3 * ROTATION, domain=F.Shifted(F.L2Ball(1.0), np.array([0.0, 0.2])))
     problem = Problem({"x": x, "r": Block(F.SquaredL2Norm(), 1e3)}, 1e3 * ROTATION @ [4.0, 5.2])

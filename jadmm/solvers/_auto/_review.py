@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._arrays import divide, epsilon, inner, is_double
+from jadmm._arrays import divide, inner, is_double
 from jadmm.solvers._auto._sweep import ByLink, Outputs, Position, Sweep, Tuning
+from jadmm.solvers._penalty import exceeds_rounding
 
 SMALLEST_CHANGE = 2  # a smaller change of penalty is not worth the accelerator's memory
 SPREAD = 1e3  # how far one link's penalty may stray from the others'
@@ -65,8 +66,7 @@ def balanced_penalties(sweep: Sweep, tuning: Tuning, before: Mark, now: Mark) ->
     new = jnp.clip(new, jnp.minimum(old, centre - spread), jnp.maximum(old, centre + spread))
     new = jnp.clip(jnp.where(jnp.isnan(new), old, new), -LIMIT, LIMIT)
     changed = jnp.max(jnp.abs(new - old)) > jnp.log(SMALLEST_CHANGE)
-    # Movement that is only rounding would walk the penalty away from a solved problem.
-    changed &= jnp.sum(moved) > (30 * epsilon(old.dtype)) ** 2 * jnp.sum(sizes)
+    changed &= exceeds_rounding(jnp.sqrt(jnp.sum(moved)), jnp.sqrt(jnp.sum(sizes)))
     return {
         k: jnp.where(changed, jnp.exp(value), tuning.penalties[k]) for k, value in zip(links, new, strict=True)
     }, changed
