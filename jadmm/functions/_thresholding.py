@@ -111,6 +111,7 @@ def _in_subspace(width: int, matrix: Array, threshold: Array, memory: Subspace) 
         # What the old subspace alone would have got wrong measures how far the matrix has moved.
         missed = (right - start[:, :-1] @ (hermitian(start[:, :-1]) @ right)) * (gain * values)
         first_error = jnp.where(count == 0, norm(missed), first_error)
+        # Gram matrices add the error that `_exactly` accepts of them. Only a `roomy` result counts, which bounds it.
         rounding = epsilon(matrix.dtype) * (30 + by_gram * divide(norm(values), threshold))
         accurate = error <= 0.1 * jnp.minimum(first_error, 0.1 * norm(values)) + rounding * norm(values)
         return count + 1, left, values, right, following, first_error, accurate

@@ -23,6 +23,7 @@ class Plan(Module):
     """What is worked out once per problem. The tuples after `stages` are by group, and their arrays by member.
 
     Attributes:
+        copy_scales: The scale of each copy's constraint.
         norms: ‖A_i‖², or 1 for a block in no constraint.
         lengths: The norm of x_i that the data suggest.
         extra: Whatever else a method needs.

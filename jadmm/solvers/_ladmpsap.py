@@ -30,8 +30,9 @@ class LADMPSAP(Weighted):
         weights: η: a number, or one per block in a container like x. By default just above the bound.
         lipschitz: The paper's T_i, given like `weights`. By default estimated. A step that shows it
             to be too small is rejected, and it grows.
-        copy_domains: Whether every `domain` gets a copy variable, as in Algorithm 2. By default only
-            those do that have no closed-form prox together with their function.
+        copy_domains: Whether every `domain` gets a copy variable, tied by x − copy = 0 as in Algorithm 2.
+            By default only those do that have no closed-form prox together with their function, and
+            the tie is scaled to the block's operator unless `weights` is given.
 
     Example:
         >>> solution = solve(Problem([Block(F.L1Norm(), [[1.0, 2.0]])], rhs=[2.0]), solvers.LADMPSAP())

@@ -123,9 +123,9 @@ class BalancedPenalty(PenaltyRule):
     """β ← √(β · ‖Δdual‖ / ‖Δx‖), the movements being taken since the last update.
 
     It moves β both ways and is indifferent to units. Updates come at geometrically growing intervals
-    and end after `updates` of them, so a theorem for a fixed penalty holds from then on. The rule is
-    the primal weight update of Applegate et al., "Practical large-scale linear programming using
-    primal-dual hybrid gradient".
+    and end after `updates` of them, so a theorem for a fixed penalty holds from then on. β also rests
+    while only rounding moves the iterates. The rule is the primal weight update of Applegate et al.,
+    "Practical large-scale linear programming using primal-dual hybrid gradient".
 
     Example:
         >>> solver = solvers.LADMPSAP(solvers.BalancedPenalty(1e6))

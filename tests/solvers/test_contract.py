@@ -19,6 +19,12 @@ def denoising(b, matrix):
     return Problem({"x": Block(F.L1Norm(), matrix), "r": Block(F.SquaredL2Norm())}, b)
 
 
+def denoising_in_a_ball(c):
+    """min ‖x‖₁ + ½‖r‖² s.t. c(Qx + r − b) = 0, ‖x − [0, 0.2]‖ ≤ 1, which x = [0.6, 1] solves for any c."""
+    x = Block(F.L1Norm(), c * ROTATION, domain=F.Shifted(F.L2Ball(1.0), np.array([0.0, 0.2])))
+    return Problem({"x": x, "r": Block(F.SquaredL2Norm(), c)}, c * ROTATION @ [4.0, 5.2])
+
+
 @pytest.mark.parametrize("name", [*PAPERS, "Auto"])
 def test_jit_vmap_single_precision_complex_data_warm_start_zero_and_nan(name):
     matrix = (ROTATION * [1, 1j]).astype(np.complex64)
@@ -65,14 +71,8 @@ def test_a_slack_and_a_copy_join_a_side(name):
 
 @pytest.mark.parametrize("name", PAPERS)
 def test_a_copy_follows_the_units_of_its_block(name):
-    """min ‖x‖₁ + ½‖r‖² s.t. c(Qx + r − b) = 0, ‖x − [0, 0.2]‖ ≤ 1 takes the same steps for any c."""
     solver = getattr(solvers, name)()
-
-    def problem(c):
-        x = Block(F.L1Norm(), c * ROTATION, domain=F.Shifted(F.L2Ball(1.0), np.array([0.0, 0.2])))
-        return Problem({"x": x, "r": Block(F.SquaredL2Norm(), c)}, c * ROTATION @ [4.0, 5.2])
-
-    plain, *others = (run(solver, problem(c), 500)[0].x["x"] for c in (1.0, 1e-3, 1e3))
+    plain, *others = (run(solver, denoising_in_a_ball(c), 500)[0].x["x"] for c in (1.0, 1e-3, 1e3))
     np.testing.assert_allclose(plain[-1], [0.6, 1.0], atol=1e-6)
     for path in others:
         np.testing.assert_allclose(path[:30], plain[:30], atol=1e-8)
@@ -95,9 +95,7 @@ def test_the_penalty_rests_once_only_rounding_moves(name, rng):
 
 
 def test_a_warm_start_restores_the_multiplier_of_a_scaled_copy():
-    x = Block(F.L1Norm(), 1e3 * ROTATION, domain=F.Shifted(F.L2Ball(1.0), np.array([0.0, 0.2])))
-    problem = Problem({"x": x, "r": Block(F.SquaredL2Norm(), 1e3)}, 1e3 * ROTATION @ [4.0, 5.2])
-    solver = solvers.GaussSeidel()
+    problem, solver = denoising_in_a_ball(1e3), solvers.GaussSeidel()
     following = solver.step(problem, solver.init(problem, solve(problem, solver, tol=1e-10)))
     np.testing.assert_allclose(following.x["x"], [0.6, 1.0], atol=1e-8)
 
