@@ -8,8 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend import core, linear_util
-from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from jadmm._arrays import PyTree
 from jadmm._closure import Traced
@@ -36,8 +35,7 @@ def automatic_axes(tree: PyTree) -> Iterator[Any]:
     def convert(node: Any) -> Any:
         if not isinstance(node, Traced):
             return jax.sharding.reshard(node, NamedSharding(mesh, PartitionSpec()))
-        graph = type(node.graph)(_retyped(node.graph.jaxpr, mesh, explicit), node.graph.output)
-        return Traced(tuple(map(convert, node.constants)), graph)
+        return Traced(tuple(map(convert, node.constants)), node.graph.on_mesh(mesh, explicit))
 
     with jax.sharding.use_abstract_mesh(mesh):
         yield jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Traced))
@@ -72,46 +70,3 @@ def batch_on_automatic_axes(fn: Callable[..., Any], *arguments: Any) -> Any:
 
     with jax.sharding.use_abstract_mesh(context):  # the caller may not have set it
         return call(*arguments)
-
-
-def _retyped(value: Any, mesh: AbstractMesh, explicit: AbstractMesh) -> Any:
-    """A jaxpr, or a parameter of an equation, with every mention of the explicit mesh turned to `mesh`."""
-
-    def retyped(value: Any) -> Any:
-        return _retyped(value, mesh, explicit)
-
-    if isinstance(value, NamedSharding):
-        return NamedSharding(mesh, PartitionSpec(*[None] * len(value.spec)))
-    if isinstance(value, Mesh) and not value.empty:
-        return Mesh(value.devices, value.axis_names, mesh.axis_types)
-    if type(value) in (tuple, list):
-        return type(value)(map(retyped, value))
-    if isinstance(value, core.ClosedJaxpr):
-        return core.ClosedJaxpr(retyped(value.jaxpr), value.consts)
-    if isinstance(value, linear_util.WrappedFun):  # a derivative rule, which is traced when it is first needed
-
-        def rule(*arguments: Any) -> Any:
-            with jax.sharding.use_abstract_mesh(explicit):
-                return retyped(value.call_wrapped(*arguments))
-
-        return linear_util.wrap_init(rule, debug_info=value.debug_info)
-    if not isinstance(value, core.Jaxpr):
-        return value
-    variables: dict[core.Var, core.Var] = {}
-
-    def atom(old: Any) -> Any:
-        aval = old.aval.update(sharding=retyped(old.aval.sharding)) if hasattr(old.aval, "sharding") else old.aval
-        return (
-            core.Literal(old.val, aval) if isinstance(old, core.Literal) else variables.setdefault(old, type(old)(aval))
-        )
-
-    def equation(old: Any) -> Any:
-        with old.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
-            context = type(old.ctx)()
-        params = {name: retyped(parameter) for name, parameter in old.params.items()}
-        return old.replace(
-            invars=[*map(atom, old.invars)], outvars=[*map(atom, old.outvars)], params=params, ctx=context
-        )
-
-    names = {field: [*map(atom, getattr(value, field))] for field in ("constvars", "invars", "outvars")}
-    return value.replace(eqns=[*map(equation, value.eqns)], **names)

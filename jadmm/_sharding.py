@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jadmm._arrays import PyTree, is_traced
 from jadmm._group import Group
+from jadmm._internals import eagerly
 
 Placement = NamedSharding | None
 
@@ -38,7 +39,7 @@ def placed(tree: PyTree, placement: Placement) -> Any:
         if not leaf.is_fully_replicated:
             return leaf
         # `device_put` would send the whole array between processes, to check that they agree.
-        with jax.core.eval_context():
+        with eagerly():
             return jax.make_array_from_callback(leaf.shape, placement, np.asarray(leaf).__getitem__)
 
     return jax.tree.map(place, tree)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jadmm._arrays import PyTree
+from jadmm._arrays import PyTree, is_traced
 from jadmm._module import Module, static
 
 
@@ -112,7 +112,7 @@ class Solution(Module):
         return self.status == Status.CONVERGED.value
 
     def __repr__(self) -> str:
-        if isinstance(self.status, jax.core.Tracer) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+        if is_traced(self.status) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
             return "Solution(traced)"
         if self.status.dtype.kind != "i":
             return "Solution(derivative)"

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.extend import core
 
+from jadmm._internals import operations
 from jadmm._problem import Problem
 
 BATCH = 2**20  # entries hashed at once, which bounds the temporary memory
@@ -86,10 +86,8 @@ def _outline(value: Any) -> Any:
         return value
     if isinstance(value, jax.Array | np.ndarray | jax.ShapeDtypeStruct):
         return [value.shape, str(value.dtype)]
-    if isinstance(value, core.Jaxpr):
-        return [[equation.primitive.name, _outline(equation.params)] for equation in value.eqns]
-    if hasattr(value, "jaxpr"):
-        return _outline(value.jaxpr)
+    if (code := operations(value)) is not None:
+        return _outline(code)
     if isinstance(value, dict):
         return [list(map(_outline, item)) for item in value.items()]
     if isinstance(value, tuple | list | frozenset):

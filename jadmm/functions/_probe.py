@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import re
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
@@ -13,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jadmm._arrays import from_real, real_dtype, real_size, to_real
+from jadmm._internals import forward_derivative
 from jadmm._trees import Packing
 from jadmm.functions._arguments import prepare
 from jadmm.functions._base import Function
@@ -31,15 +31,8 @@ def _unflatten(vector: Array, packing: Packing) -> Array:
 
 def _with_derivative(fn: Callable[[Array], Array], x: Array, direction: Array) -> tuple[Array, Array]:
     """`fn(x)` and its derivative along `direction`, which is NaN if `fn` has no forward-mode rule."""
-    result = fn(x)
-    try:
-        jaxpr = jax.make_jaxpr(lambda x, direction: jax.jvp(fn, (x,), (direction,))[1])(x, direction)
-    except (NotImplementedError, TypeError, ValueError):
-        return result, jnp.nan * result
-    # A `custom_vjp` traces in forward mode, to a primitive that cannot be run.
-    if re.search(r"\bcustom_lin\b", str(jaxpr)):
-        return result, jnp.nan * result
-    return result, jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts, x, direction)[0]
+    result, derivative = fn(x), forward_derivative(fn, x, direction)
+    return result, jnp.nan * result if derivative is None else derivative
 
 
 @functools.partial(jax.jit, static_argnums=1)

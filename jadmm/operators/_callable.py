@@ -11,6 +11,7 @@ from jax import Array, ShapeDtypeStruct
 
 from jadmm._arrays import Shape, as_parameter, epsilon, is_array_like, is_traced, noise, norm, zeros
 from jadmm._closure import Closure, Traced, as_closure, trace
+from jadmm._internals import eagerly
 from jadmm._module import converted, replace
 from jadmm._trees import Packing
 from jadmm.operators._base import Diagonal, Operator
@@ -66,7 +67,7 @@ def _require_linear(fn: Traced, source: ShapeDtypeStruct) -> None:
 
     if not all(constant.dtype.kind in "biufc" for constant in fn.constants):
         return
-    with jax.core.eval_context():
+    with eagerly():
         offset, defect = map(float, _probe(replace(fn, constants=tuple(map(known, fn.constants))), source))
     if not np.isfinite(offset + defect):
         if not is_traced(fn):
