@@ -1,18 +1,20 @@
 """A checkpoint's directory: a manifest, and the Orbax checkpoint of the arrays that it names.
 
-New arrays are written beside the old, and replacing the manifest commits them. So a reader finds the old
-checkpoint or the new one, whenever the writer dies.
+New arrays are written beside the old and read back, and replacing the manifest commits them. So a reader finds
+the old checkpoint or the new one, whenever the writer dies.
 """
 
 from __future__ import annotations
 
+import contextlib
 import json
 import os
 import re
 import shutil
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -25,16 +27,24 @@ VERSION = 1
 MANIFEST = "jadmm-checkpoint.json"
 DRAFT = f"{MANIFEST}.tmp"
 ARRAYS = re.compile(r"jadmm-arrays-(\d+)(\.orbax-checkpoint-tmp.*)?")
+PLAIN_NAME = re.compile(r"[\w .,+=@~-]+(?<!\.__lock)")  # TensorStore keeps that ending for itself
+MOST_READS = 100
+
+T = TypeVar("T")
 
 
 class CheckpointError(ValueError):
     """A checkpoint is damaged, comes from a later release, or belongs to another problem."""
 
 
+class _Unreadable(Exception):
+    """A folder does not give back the arrays that its manifest lists."""
+
+
 def as_path(path: str | os.PathLike[str]) -> Path:
     if "://" in os.fspath(path):
         raise ValueError(f"a checkpoint needs a directory on a mounted file system, not the URL {path}")
-    return Path(path).expanduser().resolve()
+    return Path(os.path.expanduser(path)).resolve()
 
 
 def exists(path: Path) -> bool:
@@ -63,11 +73,12 @@ def write(path: Path, contents: dict[str, Any], arrays: Mapping[str, Any]) -> No
         for (name, array), checksum in zip(arrays.items(), checksums(list(arrays.values())), strict=True)
     }
     path.mkdir(parents=True, exist_ok=True)
-    with _checkpointer() as checkpointer:
-        stored = {name: _storable(array) for name, array in arrays.items() if array.size}
-        checkpointer.save(path / folder, args=ocp.args.PyTreeSave(stored))
+    stored = {name: _storable(array) for name, array in arrays.items() if array.size}
+    with _plainly_named(path) as alias, _checkpointer() as checkpointer:
+        checkpointer.save(alias / folder, args=ocp.args.PyTreeSave(stored))
+    manifest = {"version": VERSION, **contents, "folder": folder, "arrays": index}
+    _require_readable(path, manifest, stored)
     if jax.process_index() == 0:
-        manifest = {"version": VERSION, **contents, "folder": folder, "arrays": index}
         text = json.dumps(manifest | {"sha256": json_digest(manifest)}, indent=1)
         (path / DRAFT).write_text(text + "\n", encoding="utf-8")
         _flush(*(path / folder).rglob("*"), path / folder, path / DRAFT, path)
@@ -78,7 +89,32 @@ def write(path: Path, contents: dict[str, Any], arrays: Mapping[str, Any]) -> No
     _wait_for_all("committed")
 
 
-def read_manifest(path: Path) -> dict[str, Any]:
+def _require_readable(path: Path, manifest: Mapping[str, Any], stored: Mapping[str, Any]) -> None:
+    """Orbax can report success for arrays that it cannot restore, so they are read before they replace any."""
+    try:
+        _restore(path, manifest, {name: a.sharding for name, a in stored.items() if isinstance(a, jax.Array)})
+    except _Unreadable as error:
+        shutil.rmtree(path / manifest["folder"], ignore_errors=True)
+        raise CheckpointError(
+            f"nothing was saved at {path}, and any earlier checkpoint is kept. The new one was faulty: {error}"
+        ) from error
+    _wait_for_all("verified")
+
+
+def read(path: Path, build: Callable[[dict[str, Any]], T]) -> T:
+    """What `build` makes of the manifest. It starts again if a writer replaces the arrays that it is reading."""
+    manifest = _read_manifest(path)
+    for _ in range(MOST_READS):
+        try:
+            return build(manifest)
+        except CheckpointError:
+            previous, manifest = manifest, _read_manifest(path)
+            if manifest == previous:
+                raise
+    raise CheckpointError(f"the checkpoint at {path} was replaced during each of {MOST_READS} reads: save less often")
+
+
+def _read_manifest(path: Path) -> dict[str, Any]:
     if not exists(path):
         raise FileNotFoundError(f"there is no jadmm checkpoint at {path}: it has no {MANIFEST}")
     try:
@@ -98,6 +134,13 @@ def read_manifest(path: Path) -> dict[str, Any]:
 
 def read_arrays(path: Path, manifest: Mapping[str, Any], shardings: Mapping[str, Any]) -> dict[str, Any]:
     """The arrays, checked. Each device reads its own part of those in `shardings`; the others are NumPy arrays."""
+    try:
+        return _restore(path, manifest, shardings)
+    except _Unreadable as error:
+        raise _damaged(path, str(error)) from error
+
+
+def _restore(path: Path, manifest: Mapping[str, Any], shardings: Mapping[str, Any]) -> dict[str, Any]:
     ocp, index = _orbax(), manifest["arrays"]
     arrays = {name: np.zeros(entry["shape"], entry["dtype"]) for name, entry in index.items() if 0 in entry["shape"]}
     wanted = {
@@ -108,17 +151,17 @@ def read_arrays(path: Path, manifest: Mapping[str, Any], shardings: Mapping[str,
         if name not in arrays
     }
     try:
-        with _checkpointer() as checkpointer:
-            arrays |= checkpointer.restore(path / manifest["folder"], args=ocp.args.PyTreeRestore(restore_args=wanted))
+        with _plainly_named(path) as alias, _checkpointer() as checkpointer:
+            arrays |= checkpointer.restore(alias / manifest["folder"], args=ocp.args.PyTreeRestore(restore_args=wanted))
     except (MemoryError, PermissionError):
         raise
     except Exception as error:  # Orbax and TensorStore raise many kinds, and some as a plain Exception
-        raise _damaged(path, f"its arrays cannot be read ({error!s:.200})") from error
+        raise _Unreadable(f"its arrays cannot be read ({error!s:.200})") from error
     if missing := sorted(set(index) - set(arrays)):
-        raise _damaged(path, f"it lacks the arrays {missing}")
+        raise _Unreadable(f"it lacks the arrays {missing}")
     for (name, entry), checksum in zip(index.items(), checksums([arrays[name] for name in index]), strict=True):
         if entry != {"shape": list(arrays[name].shape), "dtype": arrays[name].dtype.name, "checksum": checksum}:
-            raise _damaged(path, f"the array {name!r} does not match its checksum")
+            raise _Unreadable(f"the array {name!r} does not match its checksum")
     return arrays
 
 
@@ -137,6 +180,19 @@ def _orbax() -> Any:
 def _checkpointer() -> Any:
     ocp = _orbax()
     return ocp.Checkpointer(ocp.PyTreeCheckpointHandler(use_ocdbt=True, use_zarr3=True))
+
+
+@contextlib.contextmanager
+def _plainly_named(path: Path) -> Iterator[Path]:
+    """`path`, or a temporary link to it: Orbax reads brackets and `*` as patterns, and TensorStore `\\` as `/`."""
+    with contextlib.ExitStack() as cleanup:
+        if not all(map(PLAIN_NAME.fullmatch, path.parts[1:])):
+            # Where links cannot be made the path itself may still work, and a write checks that it did.
+            with contextlib.suppress(OSError):
+                link = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="jadmm-"))) / "checkpoint"
+                link.symlink_to(path, target_is_directory=True)
+                path = link
+        yield path
 
 
 def _storable(array: Any) -> Any:

@@ -99,7 +99,12 @@ def store(path: Path, solution: Solution, identity: dict[str, str] | None) -> No
 
 
 def fetch(path: Path, problem: Problem | None, identity: dict[str, str] | None) -> Solution:
-    manifest = _directory.read_manifest(path)
+    return _directory.read(path, lambda manifest: _solution(path, manifest, problem, identity))
+
+
+def _solution(
+    path: Path, manifest: Mapping[str, Any], problem: Problem | None, identity: dict[str, str] | None
+) -> Solution:
     x, dual, normals = (decode(manifest[field], str) for field in ("x", "dual", "domain_dual"))
     shardings = {}
     if problem is not None:

@@ -16,7 +16,7 @@ import pytest
 import jadmm
 from jadmm import Block, CheckpointError, Problem, Solution, Status, load, save
 from jadmm import functions as F
-from jadmm._checkpoint import _digests
+from jadmm._checkpoint import _digests, _directory
 from jadmm._solution import History, Restart
 
 FIXTURE = Path(__file__).parent / "version_1"
@@ -233,6 +233,61 @@ def test_paths_may_be_relative_and_new(plain, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     save("runs/with space/é", plain)
     assert_identical(load(tmp_path / "runs/with space/é"), plain)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="other systems forbid most of these names")
+@pytest.mark.parametrize(
+    "name", ["run[1]", "lr=[0.1]/run", "a\\b", "run*", "a**b", "run?", "{a,b}", "a.__lock", "~run"]
+)
+def test_a_path_is_taken_literally(name, plain, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(FIXTURE, name)
+    assert_identical(load(name), load(FIXTURE))
+    save(name, plain)
+    assert_identical(load(name), plain)
+    assert os.listdir() == [name.split("/")[0]] and len(os.listdir(name)) == 2
+    assert_identical(load(shutil.move(name, "moved")), plain)
+
+
+@pytest.mark.parametrize("fault", ["lost", "altered"])
+def test_new_arrays_that_cannot_be_read_replace_nothing(fault, plain, stored, monkeypatch):
+    checkpointer = type(_directory._checkpointer())
+    write, before = checkpointer.save, sorted(stored.rglob("*"))
+
+    def faulty(self, folder, args):
+        if fault == "altered":
+            args.item["x_0"] = args.item["x_0"] + 1
+        write(self, folder, args=args)
+        if fault == "lost":
+            (folder / "manifest.ocdbt").unlink()
+
+    monkeypatch.setattr(checkpointer, "save", faulty)
+    with pytest.raises(CheckpointError, match="nothing was saved"):
+        save(stored, plain)
+    assert sorted(stored.rglob("*")) == before
+    assert_identical(load(stored), load(FIXTURE))
+
+
+def test_a_read_that_writes_overtake_gives_the_last_solution(plain, stored, monkeypatch):
+    read_arrays, pending = _directory.read_arrays, [plain, SOLUTIONS["batch"]()]
+
+    def overtaken(*arguments):
+        if pending:
+            save(stored, pending.pop())
+        return read_arrays(*arguments)
+
+    monkeypatch.setattr(_directory, "read_arrays", overtaken)
+    assert_identical(load(stored), plain)
+    monkeypatch.setattr(_directory, "MOST_READS", 2)
+    pending += [plain, plain]
+    with pytest.raises(CheckpointError, match="replaced during each of 2 reads"):
+        load(stored)
+
+
+def test_values_beyond_single_precision_still_open(plain, tmp_path):
+    save(tmp_path, dataclasses.replace(plain, objective=np.float64(1e300)))
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="overflows float32"):
+        assert load(tmp_path).objective == np.inf
 
 
 def test_bad_arguments_name_their_cause(plain, tmp_path, monkeypatch):

@@ -33,7 +33,16 @@ def test_two_processes_match_one(samples, tmp_path, monkeypatch):
     X, signs = samples
     dump_svmlight_file(X, signs + 3, str(tmp_path / "data"))
     command = [sys.executable, "-m", "experiments.distributed_logistic", tmp_path / "data", "--processes", "2"]
-    command += ["--ratio", "0.2", "--output", tmp_path / "out.json", "--checkpoint", tmp_path / "run", "--every", "999"]
+    command += [
+        "--ratio",
+        "0.2",
+        "--output",
+        tmp_path / "out.json",
+        "--checkpoint",
+        tmp_path / "run[1]",
+        "--every",
+        "999",
+    ]
     environment = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
     subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, check=True, timeout=900)
     report = json.loads((tmp_path / "out.json").read_text())
@@ -45,7 +54,7 @@ def test_two_processes_match_one(samples, tmp_path, monkeypatch):
     alone = jadmm.solve(distributed_logistic.build(scipy.sparse.csr_array(X), signs, report["lam"]))
     np.testing.assert_allclose(report["weights"], alone.x["z"], atol=1e-4)
     # Each process wrote its own agent's shard.
-    np.testing.assert_allclose(jadmm.load(tmp_path / "run").x["agents"], [report["weights"]] * 2, atol=1e-4)
+    np.testing.assert_allclose(jadmm.load(tmp_path / "run[1]").x["agents"], [report["weights"]] * 2, atol=1e-4)
 
 
 def test_one_failure_ends_the_other_processes():
