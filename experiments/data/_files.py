@@ -1,11 +1,14 @@
-"""What the readers of users' files share: one kind of error, which says what is needed."""
+"""What the readers of users' files share: opening them, and one kind of error, which says what is needed."""
 
 from __future__ import annotations
 
 import contextlib
+import os
+import shutil
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -26,6 +29,19 @@ def reading(path: Path | None, needed: str) -> Iterator[Path]:
     except Exception as error:  # the parsers of binary formats raise many types on a damaged file
         cause = str(error).removeprefix(str(path)).strip(" ,.") or type(error).__name__
         raise InputError(f"cannot use {path}: {cause}. {needed}") from error
+
+
+@contextlib.contextmanager
+def rewindable(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """The file, opened once. A pipe gives each byte only once, so it is copied to a temporary file."""
+    with open(path, "rb") as file:
+        if file.seekable():
+            yield file
+            return
+        with tempfile.TemporaryFile() as copy:
+            shutil.copyfileobj(file, copy)
+            copy.seek(0)
+            yield copy
 
 
 def as_signs(labels: Any) -> np.ndarray:

@@ -5,15 +5,20 @@ from __future__ import annotations
 import array
 import bz2
 import codecs
+import contextlib
 import gzip
+import io
 import lzma
 import math
 import os
 import zlib
 from collections.abc import Iterator
+from typing import IO
 
 import numpy as np
 import scipy.sparse
+
+from experiments.data._files import rewindable
 
 OPENERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -33,7 +38,7 @@ def read_svmlight(
     The file may be compressed by gzip, bzip2 or xz. Indices count from 1, unless one of them is 0.
 
     Args:
-        path: The file.
+        path: The file, or a pipe.
         part: Keep only the samples `part`, `part + parts`, and so on. Every part has the same columns.
         parts: How many parts the samples are dealt into.
     """
@@ -94,15 +99,21 @@ def _number(text: str, expected: str) -> float:
 
 def _lines(path: str | os.PathLike[str]) -> Iterator[str]:
     """The lines, decompressed and decoded as the first bytes say. Only comments hold text, so any code page does."""
-    with open(path, "rb") as file:
-        start = file.read(8)
-    opener = next((opener for magic, opener in OPENERS.items() if start.startswith(magic)), open)
-    try:
-        with opener(path, "rb") as file:
-            start = file.read(8)
-        unmarked = "utf-16-be" if start[:1] == b"\0" else "utf-16-le" if start[1:2] == b"\0" else "utf-8"
-        encoding = next((name for mark, name in ENCODINGS.items() if start.startswith(mark)), unmarked)
-        with opener(path, "rt", encoding=encoding, errors="replace") as file:
-            yield from file
-    except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
-        raise ValueError(f"{path} is cut short or damaged: {error}") from None
+    with rewindable(path) as file:
+        start = _start(file)
+        opener = next((opener for magic, opener in OPENERS.items() if start.startswith(magic)), contextlib.nullcontext)
+        try:
+            with opener(file) as content:
+                start = _start(content)
+                unmarked = "utf-16-be" if start[:1] == b"\0" else "utf-16-le" if start[1:2] == b"\0" else "utf-8"
+                encoding = next((name for mark, name in ENCODINGS.items() if start.startswith(mark)), unmarked)
+                with io.TextIOWrapper(content, encoding, errors="replace") as text:
+                    yield from text
+        except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
+            raise ValueError(f"{path} is cut short or damaged: {error}") from None
+
+
+def _start(file: IO[bytes]) -> bytes:
+    start = file.read(8)
+    file.seek(0)
+    return start

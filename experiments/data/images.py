@@ -8,7 +8,7 @@ import numpy as np
 import skimage
 from PIL import Image, ImageOps
 
-from experiments.data._files import finite, reading
+from experiments.data._files import finite, reading, rewindable
 
 PHOTOGRAPHS = ("camera", "astronaut", "brick", "grass", "gravel", "coffee", "chelsea", "text")
 NEEDED = "It takes an image such as a PNG, JPEG or TIFF file. Without --data it uses scikit-image's photographs"
@@ -23,7 +23,7 @@ def photograph(name: str, size: int) -> np.ndarray:
 
 def read_image(path: Path, size: int) -> np.ndarray:
     """An image on a white ground, upright, and shrunk until its longer side is at most `size`."""
-    with reading(path, NEEDED), Image.open(path) as image:
+    with reading(path, NEEDED), rewindable(path) as file, Image.open(file) as image:
         grey = _grey(ImageOps.exif_transpose(image))
         grey = _resized(grey, min(size, max(grey.shape)))
         if min(grey.shape) < SHORTEST:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from experiments.data._files import as_signs, finite, reading, require_arrays
+from experiments.data._files import as_signs, finite, reading, require_arrays, rewindable
 
 NEEDED = (
     "It takes an .npz file with X (samples x genes), two classes in y, and pathway g as the 0-based genes "
@@ -24,10 +24,11 @@ class Pathways(NamedTuple):
 
 
 def read_pathways(path: Path | None) -> Pathways:
-    with reading(path, NEEDED) as path:
-        if not zipfile.is_zipfile(path):
+    with reading(path, NEEDED) as path, rewindable(path) as file:
+        if not zipfile.is_zipfile(file):
             raise ValueError("it is not an .npz file")
-        with np.load(path) as content:
+        file.seek(0)
+        with np.load(file) as content:
             require_arrays(content, "X", "y", "group_indices", "group_indptr")
             X, y = finite("X", content["X"]), as_signs(content["y"])
             members, ends = (_indices(name, content[name]) for name in ("group_indices", "group_indptr"))
