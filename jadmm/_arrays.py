@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
+from jadmm._conversion import beyond_range, copy_as, is_sparse, jax_dtype, summable, to_numpy
+
 PyTree: TypeAlias = Any
 Numeric: TypeAlias = Any  # a Python number, or anything that converts to an array
 Shape: TypeAlias = tuple[int, ...]
@@ -29,45 +31,76 @@ def is_array_like(value: Any) -> bool:
     return isinstance(value, numbers.Number) or hasattr(value, "__array__")
 
 
-def to_jax(value: Any) -> Array:
-    """`value` as a JAX array of its own kind (boolean, integer, float), concrete if it came concrete."""
+def to_array(value: Any) -> Any:
+    """`value` as one dense array with its values untouched: JAX's if it is JAX's or traced, and otherwise NumPy's."""
     if isinstance(value, jax.Array):
         return value
+    if is_sparse(value) and is_traced(value):
+        return summable(value).todense()
     if isinstance(value, list | tuple) and is_traced(value):
-        return jnp.asarray(value)
-    if hasattr(value, "toarray"):
-        value = value.toarray()
-    if np.ma.is_masked(value):
-        value = np.ma.filled(value if value.dtype.kind in "fc" else value.astype(float), np.nan)
-    try:
-        array = np.asarray(value)
-        if array.dtype == object:  # pandas frames with mixed or nullable columns
-            array = value.to_numpy(float, na_value=np.nan) if hasattr(value, "to_numpy") else array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"expected an array of numbers, got {type(value).__name__}: {error}") from None
-    if array.dtype.kind in "USMm":
-        raise TypeError(f"expected an array of numbers, got values of type {array.dtype}")
+        return jnp.asarray(jax.tree.map(_as_item, value))
+    with jax.core.eval_context():
+        return to_numpy(value)
+
+
+def _as_item(item: Any) -> Any:
+    """An item of a traced list. Plain numbers stay plain, so they adopt the others' precision."""
+    if isinstance(item, int) and beyond_range(np.asarray(item), jax_dtype(int)) is not None:
+        return _as_float(item)
+    return item if isinstance(item, int | float | complex) else to_jax(item)
+
+
+def _as_float(number: Any) -> float:
+    return float(to_numpy(number))
+
+
+def _on_device(array: np.ndarray, dtype: Any, may_overflow: bool) -> Array:
     with jax.core.eval_context():
         # A copy, since JAX may otherwise share memory with an array that the caller can change.
-        return jax.device_put(_aligned_copy(array, jax.dtypes.canonicalize_dtype(array.dtype)))
+        return jax.device_put(copy_as(array, jax_dtype(dtype), may_overflow=may_overflow))
 
 
-def _aligned_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
-    """A copy on a 64-byte boundary, which JAX adopts on the CPU instead of copying it again."""
-    size = array.size * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    start = -memory.ctypes.data % 64
-    copy = memory[start : start + size].view(dtype).reshape(array.shape)
-    copy[...] = array
-    return copy
+def to_jax(value: Any) -> Array:
+    """`value` as a JAX array of its own kind (boolean, integer, float), concrete if it came concrete.
+
+    Integers that JAX cannot hold become floats, where they would otherwise wrap.
+    """
+    array = to_array(value)
+    if isinstance(array, jax.Array):
+        return array
+    wraps = array.dtype.kind in "iu" and beyond_range(array, jax_dtype(array.dtype)) is not None
+    return _on_device(array, float if wraps else array.dtype, may_overflow=True)
 
 
-def as_array(value: Any) -> Array:
-    """`value` as a real or complex JAX array of at least single precision."""
-    array = to_jax(value)
-    if not jnp.issubdtype(array.dtype, jnp.inexact):
-        return cast(array, jnp.result_type(float))
-    return cast(array, jnp.float32) if array.dtype.itemsize < 4 else array
+def as_indices(value: Any) -> Array:
+    """`value` as a JAX array of integers, of at least 32 bits so that an axis's length can be added to them."""
+    array = to_array(value)
+    is_host = isinstance(array, np.ndarray)
+    # NumPy makes floats of a list that is empty or holds an integer beyond 64 bits.
+    is_listed = isinstance(value, int | list | tuple) and all(type(item) is int for item in jax.tree.leaves(value))
+    if array.dtype.kind not in "iu" and not is_listed:
+        raise TypeError(f"indices must be integers, not {array.dtype}")
+    dtype = jax_dtype(int if is_listed else np.int32 if array.dtype.itemsize < 4 else array.dtype)
+    if is_host and (index := beyond_range(array, dtype)) is not None:
+        advice = ": larger ones need jax_enable_x64" if dtype.itemsize < 8 else ""
+        raise ValueError(f"the index {index} does not fit {dtype}{advice}")
+    return _on_device(array, dtype, may_overflow=False) if is_host else cast(array, dtype)
+
+
+def as_array(value: Any, *, may_overflow: bool = False) -> Array:
+    """`value` as a real or complex JAX array of at least single precision.
+
+    A value beyond the range of that precision is an error, or becomes infinite if it `may_overflow`.
+    """
+    array = to_array(value)
+    dtype = jax_dtype(array.dtype) if isinstance(array, np.ndarray) else array.dtype
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        dtype = jax_dtype(float)
+    elif dtype.itemsize < 4:
+        dtype = np.dtype(np.float32)
+    if isinstance(array, np.ndarray):
+        return _on_device(array, dtype, may_overflow)
+    return array if array.dtype == dtype else cast(array, dtype)
 
 
 def as_parameter(value: Any) -> Numeric:
@@ -75,16 +108,18 @@ def as_parameter(value: Any) -> Numeric:
     if value is None:
         return None
     if isinstance(value, numbers.Real | np.bool_):
-        return float(value)
+        return _as_float(value)
     if isinstance(value, numbers.Complex):
         return complex(value)
+    # A huge bound stands for an infinite one. Parameters that must be finite are checked by their owners.
+    convert = functools.partial(as_array, may_overflow=True)
     if isinstance(value, dict | tuple | list) and not is_array_like(value):
         leaves = jax.tree.leaves(value, is_leaf=is_array_like)
         if isinstance(value, list) and len({np.shape(leaf) for leaf in leaves}) == 1:
-            return as_array(value)
+            return convert(value)
         # Pytree variables are handled flat, so their parameters are too.
-        return jnp.concatenate([as_array(leaf).ravel() for leaf in leaves])
-    return as_array(value)
+        return jnp.concatenate([convert(leaf).ravel() for leaf in leaves])
+    return convert(value)
 
 
 def cast(value: Numeric, dtype: Any) -> Array:

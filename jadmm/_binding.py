@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import ShapeDtypeStruct
 
-from jadmm._arrays import PyTree, Shape, cast, complex_dtype, is_complex, real_dtype
+from jadmm._arrays import PyTree, Shape, cast, complex_dtype, is_array_like, is_complex, is_traced, real_dtype
 from jadmm._block import Block, Stack
 from jadmm._closure import Traced
+from jadmm._conversion import copy_as
 from jadmm._group import Group
 from jadmm._layout import blaming, describe
 from jadmm._module import replace
@@ -40,7 +41,8 @@ def in_precision(tree: PyTree, precision: Any) -> Any:
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, Traced) or not jnp.issubdtype(jnp.result_type(leaf), jnp.inexact):
             return leaf
-        return cast(leaf, complex_dtype(precision) if jnp.iscomplexobj(leaf) else precision)
+        dtype = complex_dtype(precision) if jnp.iscomplexobj(leaf) else precision
+        return cast(copy_as(leaf, dtype, may_overflow=True) if np.isscalar(leaf) else leaf, dtype)
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Traced))
 
@@ -106,7 +108,7 @@ class Draft:
         if unknown := [name for name in written if name not in self.constraints]:
             known = "is a single array" if self.constraints == (None,) else f"has {list(self.constraints)}"
             raise ValueError(f"it names the constraints {unknown}, but rhs {known}")
-        return {index: as_operator(written[name]) for index, name in enumerate(self.constraints) if name in written}
+        return {i: _as_operator(name, written[name]) for i, name in enumerate(self.constraints) if name in written}
 
     def _survey(self, block: Block) -> None:
         if not isinstance(block.function, Function):
@@ -202,6 +204,14 @@ class Draft:
         return replace(group, count=self.batch[0], separate=self.separate) if self.batch else group
 
 
+def _as_operator(constraint: Any, value: Any) -> Operator:
+    if not is_array_like(value):
+        return as_operator(value)
+    # An error about an array does not say by itself what the array was for.
+    with blaming("its operator" if constraint is None else f"its operator in {describe(constraint)}"):
+        return as_operator(value)
+
+
 def _functions(block: Block) -> list[Function]:
     return [part for part in (block.function, block.smooth, block.domain) if part is not None]
 
@@ -269,7 +279,16 @@ def resolve(drafts: list[Draft], rhs: list[Any], dtypes: set[Any]) -> tuple[list
         ShapeDtypeStruct(shapes[index], complex_dtype(precision) if index in complex_rows else precision)
         for index in range(len(rhs))
     ]
+    for name, value, target in zip(drafts[0].constraints, rhs, targets, strict=True):
+        _require_in_range(name, value, target.dtype)
     return [groups[position] for position in range(len(drafts))], targets, precision
+
+
+def _require_in_range(constraint: Any, value: Any, dtype: Any) -> None:
+    """A single number has no say in the precision, so it may be too large for it."""
+    if not np.ndim(value) and not is_traced(value):
+        with blaming(describe(constraint)):
+            copy_as(value, dtype)
 
 
 def _check_targets(draft: Draft, shapes: dict[int, Shape]) -> None:

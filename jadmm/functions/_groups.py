@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jadmm._arrays import Numeric, as_parameter, safe_sqrt, squared, to_jax
+from jadmm._conversion import beyond_range
 from jadmm._module import assign, static
 from jadmm.functions._base import Function, Penalty, Weighted
 from jadmm.functions._helpers import fit, other_axes, spread
@@ -52,6 +53,9 @@ def _labels(groups: Iterable[Any]) -> tuple[Array, int]:
     members = [np.asarray(sorted(group) if isinstance(group, set | frozenset) else group) for group in groups]
     if not members or any(group.ndim != 1 or (group.size and group.dtype.kind not in "iu") for group in members):
         raise ValueError("groups must be lists of integer indices, such as [[0, 1], [2]]")
+    for group in members:
+        if (index := beyond_range(group, np.int32)) is not None:
+            raise ValueError(f"groups hold the index {index}, which does not fit int32")
     indices = np.concatenate(members).astype(np.int64)
     if np.any(indices < 0):
         raise ValueError(f"groups hold the negative index {indices.min()}")

@@ -20,11 +20,11 @@ from jadmm import operators as ops
 from jadmm._arrays import Numeric, is_traced
 from jadmm._binding import blaming
 from jadmm._block import Block
+from jadmm._conversion import is_sparse
 from jadmm._problem import Problem
 from jadmm._requirements import require
 from jadmm.models._data import as_data, as_groups, as_signs, host, library
 from jadmm.models._distributed import agreement
-from jadmm.operators._matrix import is_sparse
 
 
 def sparse_logistic(X: Any, y: Any, lam: Numeric, *, intercept: bool = True) -> Problem:
@@ -157,7 +157,11 @@ def _dealt(X: Any, rows: np.ndarray, present: np.ndarray) -> tuple[Callable[...,
     """Arrays that hold each agent's `rows` of X, and what makes an operator of one slice of them."""
     if not isinstance(X, ops.Sparse):
         return ops.Matrix, (host(X.A)[rows],)
-    values, row, column = map(host, (X.values, X.rows, X.columns))
+    # One entry of padding, so that an agent without entries has one to point at, even if X has none.
+    values, row, column = (
+        library(part).pad(host(part), (0, 1), constant_values=padding)
+        for part, padding in zip((X.values, X.rows, X.columns), (0, *X.shape), strict=True)
+    )
     first, count = rows[:, :1], present.sum(axis=1, keepdims=True)
     if is_traced(row):  # the pattern is unknown, so any entry may be any agent's
         entries, stored = np.tile(np.arange(len(row)), (len(rows), 1)), np.ones((1, 1), bool)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._arrays import as_array, cast, is_traced, real_dtype, to_jax
+from jadmm._arrays import as_array, cast, is_traced, real_dtype, to_array, to_jax
 from jadmm._binding import blaming
+from jadmm._conversion import is_sparse, with_masks
 from jadmm._requirements import on_host
-from jadmm.operators._matrix import is_sparse
+from jadmm.operators import Operator
+from jadmm.operators._callable import as_operator
 
 
 def library(*values: Any) -> Any:
@@ -25,13 +27,9 @@ def host(value: Any) -> Any:
     return value if is_traced(value) else np.asarray(value)
 
 
-def _dense(value: Any) -> Any:
-    return value.todense() if is_sparse(value) else value
-
-
-def _shaped(name: str, value: Any, ndim: int | None) -> Array:
+def _shaped(name: str, value: Any, ndim: int | None) -> Any:
     with blaming(name):
-        array = as_array(_dense(value))
+        array = to_array(value)
     if array.size == 0:
         raise ValueError(f"{name} is empty: it has shape {array.shape}")
     if array.ndim == 0 or ndim not in (None, array.ndim):
@@ -39,19 +37,26 @@ def _shaped(name: str, value: Any, ndim: int | None) -> Array:
     return array
 
 
-def _require_finite(name: str, array: Any, advice: str = "") -> None:
+def _finite(name: str, value: Any, advice: str = "") -> Array:
+    with blaming(name):
+        array = as_array(value)
     if isinstance(values := on_host(array), np.ndarray) and not (finite := np.isfinite(values)).all():
         index = tuple(np.argwhere(~finite)[0].tolist())
         if np.isnan(values[index]):
             raise ValueError(f"{name} contains NaN or a masked entry, first at {list(index)}{advice}")
         raise ValueError(f"{name} contains inf, first at {list(index)}")
+    return array
 
 
 def as_data(name: str, value: Any, ndim: int | None = None) -> Array:
     """A finite dense array."""
-    array = _shaped(name, value, ndim)
-    _require_finite(name, array)
-    return array
+    return _finite(name, _shaped(name, value, ndim))
+
+
+def as_map(name: str, value: Any) -> Operator:
+    """Anything that a `Block` takes as its operator."""
+    with blaming(name):
+        return as_operator(value)
 
 
 def as_square(name: str, value: Any, ndim: int = 2) -> Array:
@@ -67,9 +72,11 @@ def as_observed(M: Any, mask: Any, ndim: int | None, *, completing: bool) -> tup
 
     Only a model whose purpose is `completing` reads NaN as missing without being told to.
     """
+    with blaming("M"):
+        M = M if is_traced(M) else with_masks(M)
     data = _shaped("M", M.data if np.ma.isMaskedArray(M) else M, ndim)
     seen = None if mask is None else _as_mask(mask, data.shape)
-    if np.ma.is_masked(M):
+    if np.ma.isMaskedArray(M) and np.ma.is_masked(M):
         seen = ~M.mask if seen is None else seen & ~M.mask
     if seen is None and completing:
         if is_sparse(M):
@@ -78,14 +85,14 @@ def as_observed(M: Any, mask: Any, ndim: int | None, *, completing: bool) -> tup
     if seen is not None:
         if not is_traced(seen) and not seen.any():
             raise ValueError("no entry of M is observed; `mask` is True where an entry is known")
-        data = library(data, seen).where(seen, host(data), 0)
-    _require_finite("M", data, "; if it is missing, hide it with `mask`, as in `mask=~np.isnan(M)`")
-    return data, seen
+        # Hidden entries go before the rounding to JAX's precision, which they might overflow.
+        data = jnp.where(seen, to_jax(data), 0) if is_traced((data, seen)) else np.where(seen, data, 0)
+    return _finite("M", data, "; if it is missing, hide it with `mask`, as in `mask=~np.isnan(M)`"), seen
 
 
 def _as_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     with blaming("mask"):
-        mask = host(to_jax(_dense(mask)))
+        mask = host(to_array(mask))
     if mask.shape != shape:
         raise ValueError(f"mask has shape {mask.shape} but M has shape {shape}")
     # One non-zero value covers the 0/255 masks of images; several would be weights.
@@ -112,7 +119,7 @@ def as_groups(groups: Any, size: int) -> Any:
     if is_traced(groups):
         return jnp.asarray(groups)
     if is_sparse(groups):
-        groups = np.asarray(groups.todense()) != 0
+        groups = to_array(groups) != 0
     elif isinstance(groups, Mapping):
         groups = groups.values()
     elif hasattr(groups, "__array__"):

@@ -13,7 +13,7 @@ from jadmm import operators as ops
 from jadmm._arrays import Numeric
 from jadmm._block import Block
 from jadmm._problem import Problem
-from jadmm.models._data import as_data
+from jadmm.models._data import as_data, as_map
 from jadmm.models._fitting import Loss, error_term, fit
 
 
@@ -41,10 +41,10 @@ def sparse_regression(
     """
     if not isinstance(penalty, F.Function):
         raise TypeError(f"penalty must be one of jadmm.functions, such as F.L1Norm(0.1), not {penalty!r}")
-    b = as_data("b", b)
+    A, b = as_map("A", A), as_data("b", b)
     errors = error_term("e", loss, 1.0, b.ndim)
     if transform is not None:
-        return fit("x", F.Zero(), A, b, errors, {"y": (penalty, transform)}, shape)
+        return fit("x", F.Zero(), A, b, errors, {"y": (penalty, as_map("transform", transform))}, shape)
     if loss == "squared":
         return Problem({"x": Block(penalty, smooth=F.LeastSquares(A, b), shape=shape)})
     return fit("x", penalty, A, b, errors, shape=shape)
@@ -114,7 +114,7 @@ def l1_analysis(A: Any, b: Any, T: Any, delta: Numeric = None, *, shape: Any = N
         {'e': (2,), 'x': (5,), 'y': (3,)}
     """
     loss: Loss = "exact" if delta is None else F.L2Ball(delta)
-    return sparse_regression(A, b, F.L1Norm(), loss=loss, transform=T, shape=shape)
+    return sparse_regression(A, b, F.L1Norm(), loss=loss, transform=as_map("T", T), shape=shape)
 
 
 def norm_regression(A: Any, b: Any, W: Any, mu: Numeric, *, p: float = 1, q: float = 2, shape: Any = None) -> Problem:
@@ -131,7 +131,7 @@ def norm_regression(A: Any, b: Any, W: Any, mu: Numeric, *, p: float = 1, q: flo
     norms: dict[float, Any] = {1: F.L1Norm, 2: F.L2Norm, math.inf: F.LInfNorm}
     if p not in norms or q not in norms:
         raise ValueError(f"p and q must be 1, 2 or inf, not {p!r} and {q!r}; sparse_regression takes any functions")
-    return sparse_regression(A, b, norms[p](), loss=norms[q](mu), transform=W, shape=shape)
+    return sparse_regression(A, b, norms[p](), loss=norms[q](mu), transform=as_map("W", W), shape=shape)
 
 
 def source_localization(A: Any, B: Any, mu: Numeric) -> Problem:
@@ -147,7 +147,7 @@ def source_localization(A: Any, B: Any, mu: Numeric) -> Problem:
         >>> jax.tree.map(np.shape, problem.zeros())
         {'E': (4, 2), 'X': (9, 2)}
     """
-    return fit("X", F.L21Norm(mu, axis=1), A, as_data("B", B, 2), {"E": F.L1Norm()})
+    return fit("X", F.L21Norm(mu, axis=1), as_map("A", A), as_data("B", B, 2), {"E": F.L1Norm()})
 
 
 def total_variation(y: Any, lam: Numeric, *, isotropic: bool = True, axes: Any = None) -> Problem:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, Shape, cast, is_traced, real_dtype, to_jax
+from jadmm._arrays import Numeric, Shape, as_indices, cast, is_traced, real_dtype, to_array, to_jax
 from jadmm._gram import Gram
 from jadmm._module import assign, converted, static
 from jadmm._requirements import on_host
@@ -53,14 +53,15 @@ class Mask(Operator):
 
 
 def _as_indices(indices: Any) -> tuple[Array, ...]:
-    parts = tuple(map(to_jax, indices if isinstance(indices, tuple) else (indices,)))
-    if len(parts) == 1 and parts[0].dtype == bool:
-        if is_traced(parts):
+    parts = indices if isinstance(indices, tuple) else (indices,)
+    if len(parts) == 1 and (mask := to_array(parts[0])).dtype == bool:
+        if is_traced(mask):
             raise TypeError("ops.Select cannot take a traced boolean mask, as its size is unknown; use ops.Mask")
-        return tuple(map(to_jax, np.nonzero(np.asarray(parts[0]))))
-    if not all(jnp.issubdtype(part.dtype, jnp.integer) for part in parts):
-        raise TypeError("ops.Select takes integer indices or a boolean mask")
-    return parts
+        parts = np.nonzero(np.asarray(mask))
+    try:
+        return tuple(map(as_indices, parts))
+    except TypeError as error:
+        raise TypeError(f"ops.Select takes integer indices or a boolean mask: {error}") from None
 
 
 def _are_distinct(indices: tuple[Array, ...]) -> bool:

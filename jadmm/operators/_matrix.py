@@ -9,16 +9,17 @@ from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
 from jadmm._arrays import Numeric, Shape, as_array
+from jadmm._conversion import is_sparse
 from jadmm._module import converted, replace
 from jadmm.operators._base import Operator
 from jadmm.operators._forms import Fibrewise, Form
-from jadmm.operators._sparse import Sparse, is_sparse
+from jadmm.operators._sparse import Sparse, not_a_matrix
 
 
 def _as_matrix(value: Any) -> Array:
     matrix = as_array(value)
     if matrix.ndim != 2:
-        raise ValueError(f"a matrix has two axes, not shape {matrix.shape}; for entrywise weights use ops.Diagonal")
+        raise ValueError(not_a_matrix(matrix.shape))
     return matrix
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import copy
 import math
 from typing import Any
 
@@ -11,16 +13,72 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._arrays import Numeric, Shape, as_array, cast, safe_sqrt, to_jax
+from jadmm._arrays import Numeric, Shape, as_array, as_indices, cast, is_traced, safe_sqrt
+from jadmm._conversion import is_sparse, summable
 from jadmm._gram import Factor, Gram
 from jadmm._module import assign, replace, static
+from jadmm._requirements import on_host
 from jadmm.operators._base import Operator, target_of, turns_complex
 from jadmm.operators._forms import LONGEST_DENSE_AXIS, Fibrewise, Form, as_fibre
 
 
-def is_sparse(value: Any) -> bool:
-    """Whether `value` is a SciPy, BCOO or BCSR matrix."""
-    return hasattr(value, "tocoo") or (hasattr(value, "nse") and hasattr(value, "todense"))
+def not_a_matrix(shape: Shape) -> str:
+    """What to pass instead of an array that does not have two axes. Each choice states another problem."""
+    if len(shape) == 1:
+        choices = (
+            "For a vector a, pass the row `a.reshape(1, -1)`, the column `a.reshape(-1, 1)` or the diagonal "
+            "`ops.Diagonal(a)`. As `A @ x` they give the weighted sum of x, a times one number x, and a * x entrywise"
+        )
+    elif shape:
+        choices = "Use `stack` for one block per matrix, `ops.Diagonal` for entrywise weights, or a linear callable"
+    else:
+        choices = "A number is an operator as it is"
+    return f"a matrix has two axes, not shape {shape}. {choices}"
+
+
+def _scipy_entries(A: Any) -> tuple[Any, Any, Any]:
+    if max(A.shape) > np.iinfo(np.int32).max:
+        raise ValueError(f"the indices of a sparse matrix of shape {A.shape} do not fit int32")
+    entries = summable(A).tocsr().tocoo()
+    return entries.data, entries.row.astype(np.int32), entries.col.astype(np.int32)
+
+
+def _jax_entries(A: Any) -> tuple[Any, Any, Any]:
+    A = copy.copy(A)
+    A.indices = as_indices(A.indices)  # JAX counts rows in the type of the indices, however narrow
+    entries = A.to_bcoo() if hasattr(A, "to_bcoo") else A
+    if entries.n_batch or entries.n_dense:
+        entries = entries.update_layout(n_batch=0, n_dense=0)
+    indices = on_host(entries.indices)
+    return entries.data, indices[:, 0], indices[:, 1]
+
+
+def _normalised(values: Array, rows: Any, columns: Any, shape: Shape) -> tuple[Array, Any, Any]:
+    """The entries as JAX reads them: a negative index counts from the end, and one out of range marks padding.
+
+    Padding gets the value 0 and lies beyond both axes, so that the matrix and its transpose both drop it.
+    """
+    xp: Any = np if isinstance(rows, np.ndarray) else jnp
+    rows, columns = (xp.where(at < 0, at + size, at) for at, size in zip((rows, columns), shape, strict=True))
+    inside = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
+    if xp is np and inside.all():
+        return values, rows, columns
+    data = on_host(values)
+    data = (xp if isinstance(data, np.ndarray) else jnp).where(inside, data, 0)
+    return as_array(data), xp.where(inside, rows, shape[0]), xp.where(inside, columns, shape[1])
+
+
+def _without_duplicates(values: Array, rows: Any, columns: Any, shape: Shape) -> tuple[Array, Any, Any]:
+    """One entry for each position, where the pattern is known, since solvers scale by the entries' squares."""
+    if not isinstance(rows, np.ndarray):
+        return values, rows, columns
+    positions = rows.astype(np.int64) * shape[1] + columns.astype(np.int64)
+    ordered = np.sort(positions[rows < shape[0]], kind="stable")
+    if (ordered[1:] > ordered[:-1]).all():
+        return values, rows, columns
+    _, first, owners = np.unique(positions, return_index=True, return_inverse=True)
+    with jax.core.eval_context() if not is_traced(values) else contextlib.nullcontext():
+        return jax.ops.segment_sum(values, owners, len(first)), rows[first], columns[first]
 
 
 class Sparse(Operator):
@@ -39,18 +97,13 @@ class Sparse(Operator):
     along_last: bool = static(default=False)
 
     def __init__(self, A: Any) -> None:
-        if not is_sparse(A) or len(A.shape) != 2:
-            raise TypeError("ops.Sparse takes a SciPy, BCOO or BCSR matrix with two axes")
-        if hasattr(A, "tocoo"):
-            entries = A.tocsr().tocoo()
-            values, rows, columns = entries.data, entries.row.astype(np.int32), entries.col.astype(np.int32)
-        else:
-            entries = A.to_bcoo() if hasattr(A, "to_bcoo") else A
-            if entries.n_batch or entries.n_dense:
-                entries = entries.update_layout(n_batch=0, n_dense=0)
-            values, rows, columns = entries.data, entries.indices[:, 0], entries.indices[:, 1]
-        assign(self, values=as_array(values), rows=to_jax(rows), columns=to_jax(columns))
-        assign(self, shape=tuple(map(int, A.shape)), along_last=False)
+        if not is_sparse(A) or not (hasattr(A, "tocoo") or hasattr(A, "n_batch")):
+            raise TypeError(f"ops.Sparse takes a SciPy, BCOO or BCSR matrix, not {type(A).__name__}")
+        if len(shape := tuple(map(int, A.shape))) != 2:
+            raise TypeError(not_a_matrix(shape))
+        values, rows, columns = _scipy_entries(A) if hasattr(A, "tocoo") else _jax_entries(A)
+        values, rows, columns = _without_duplicates(*_normalised(as_array(values), rows, columns, shape), shape)
+        assign(self, values=values, rows=as_indices(rows), columns=as_indices(columns), shape=shape, along_last=False)
 
     def _transposed(self) -> Sparse:
         return replace(self, rows=self.columns, columns=self.rows, shape=self.shape[::-1])
@@ -70,7 +123,7 @@ class Sparse(Operator):
         if not x.ndim or x.shape[axis] != self.shape[1]:
             shape = self.shape[::-1] if self.along_last else self.shape
             raise ValueError(f"a sparse matrix of shape {shape} cannot multiply shape {x.shape}")
-        # A clipped gather and a scatter that drops BCOO's out-of-range padding: XLA fuses this pair best.
+        # A clipped gather and a scatter that drops the padding: XLA fuses this pair best.
         picked = jnp.moveaxis(x, axis, 0).at[self.columns].get(mode="clip")
         terms = self.values.reshape(-1, *(1,) * (x.ndim - 1)) * picked
         return jnp.moveaxis(jax.ops.segment_sum(terms, self.rows, self.shape[0]), 0, axis)
