@@ -114,7 +114,7 @@ class Draft:
         if not isinstance(block.function, Function):
             raise TypeError(
                 f"its function must be an instance from jadmm.functions, such as F.L1Norm(), not {block.function!r}; "
-                "pass a differentiable callable as `smooth=`"
+                "pass a differentiable callable as `smooth=`, and a matrix as `operator=`"
             )
         if block.smooth is not None and not (isinstance(block.smooth, Function) and block.smooth._is_smooth):
             raise TypeError(f"`smooth` must be a callable or a smooth function, not {type(block.smooth).__name__}")

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 
 from jadmm._arrays import is_array_like, to_jax
+from jadmm._layout import blaming
 from jadmm._module import Module, assign, static
 from jadmm._sharding import placed, placement_of
 from jadmm.functions import Function, Smooth, Zero
@@ -94,7 +95,11 @@ def stack(make: Callable[..., Block], *arguments: Any, separate: bool | str | Co
     def is_array(value: Any) -> bool:
         return is_array_like(value) or (isinstance(value, list) and all(map(is_array_like, value)))
 
-    arrays = jax.tree.map(to_jax, arguments, is_leaf=is_array)
+    def converted(number: int, argument: Any) -> Any:
+        with blaming(f"the stack's data argument {number}"):
+            return jax.tree.map(to_jax, argument, is_leaf=is_array)
+
+    arrays = tuple(converted(number, argument) for number, argument in enumerate(arguments, 1))
     counts = {leaf.shape[:1] for leaf in jax.tree.leaves(arrays)}
     if len(counts) != 1 or counts & {(), (0,)}:
         shapes = [leaf.shape for leaf in jax.tree.leaves(arrays)]

@@ -61,9 +61,7 @@ def _numbers(value: Any, where: str = "") -> np.ndarray:
     except OverflowError:
         raise ValueError(f"an integer{where} is too large for any floating-point type") from None
     except (TypeError, ValueError) as error:
-        raise TypeError(
-            f"expected an array of numbers, but{where or f' in the {type(value).__name__}'}: {error}"
-        ) from None
+        raise TypeError(f"expected an array of numbers, got {type(value).__name__}{where}: {error}") from None
     if array.dtype.kind in "OUSTMm":
         raise TypeError(
             f"expected an array of numbers, got values of type {getattr(value, 'dtype', array.dtype)}{where}"

@@ -189,6 +189,7 @@ def test_duplicate_entries_add_up_without_wrapping(form, dtype, half):
         (lambda frame: models.l1_analysis(np.eye(2), [1, 2], frame), "T"),
         (lambda frame: models.sparse_logistic(frame, [0, 1], 0.1), "X"),
         (models.matrix_completion, "M"),
+        (lambda frame: models.consensus(F.LeastSquares, np.ones(2), frame), "the stack's data argument 2"),
         (rhs_of, "rhs"),
         (lambda frame: Problem({"x": Block(operator=frame)}, [1, 2]), "block 'x': its operator"),
     ],

@@ -54,14 +54,14 @@ class Mask(Operator):
 
 def _as_indices(indices: Any) -> tuple[Array, ...]:
     parts = indices if isinstance(indices, tuple) else (indices,)
-    if len(parts) == 1 and (mask := to_array(parts[0])).dtype == bool:
-        if is_traced(mask):
-            raise TypeError("ops.Select cannot take a traced boolean mask, as its size is unknown; use ops.Mask")
-        parts = np.nonzero(np.asarray(mask))
     try:
-        return tuple(map(as_indices, parts))
+        if len(parts) != 1 or (mask := to_array(parts[0])).dtype != bool:
+            return tuple(map(as_indices, parts))
     except TypeError as error:
         raise TypeError(f"ops.Select takes integer indices or a boolean mask: {error}") from None
+    if is_traced(mask):
+        raise TypeError("ops.Select cannot take a traced boolean mask, as its size is unknown; use ops.Mask")
+    return tuple(map(to_jax, np.nonzero(np.asarray(mask))))
 
 
 def _are_distinct(indices: tuple[Array, ...]) -> bool:

@@ -48,7 +48,10 @@ def _jax_entries(A: Any) -> tuple[Any, Any, Any]:
     A.indices = as_indices(A.indices)  # JAX counts rows in the type of the indices, however narrow
     entries = A.to_bcoo() if hasattr(A, "to_bcoo") else A
     if entries.n_batch or entries.n_dense:
-        entries = entries.update_layout(n_batch=0, n_dense=0)
+        # Batches may share their values or their pattern, which `update_layout` does not allow for.
+        batch = entries.shape[: entries.n_batch]
+        parts = (jnp.broadcast_to(part, batch + part.shape[len(batch) :]) for part in (entries.data, entries.indices))
+        entries = type(entries)(tuple(parts), shape=entries.shape).update_layout(n_batch=0, n_dense=0)
     indices = on_host(entries.indices)
     return entries.data, indices[:, 0], indices[:, 1]
 

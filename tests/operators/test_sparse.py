@@ -78,6 +78,11 @@ def test_narrow_indices_on_long_axes():
     assert ops.Sparse(matrix)(np.arange(300.0)).tolist() == [299] * 200
 
 
+def test_rows_that_share_a_pattern():
+    matrix = BCOO((np.array([[1.0, 2], [3, 4]]), np.array([[[2], [0]]])), shape=(2, 3))
+    assert ops.Sparse(matrix)(np.eye(3)).tolist() == matrix.todense().tolist() == [[2, 0, 1], [4, 0, 3]]
+
+
 def test_another_sparse_format_is_named():
     with pytest.raises(TypeError, match="BCOO or BCSR matrix, not CSR"):
         ops.Matrix(CSR.fromdense(jax.numpy.asarray(DENSE)))
