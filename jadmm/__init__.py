@@ -4,7 +4,7 @@ from jadmm import functions, models, operators, solvers
 from jadmm._block import AtLeast, AtMost, Block, stack
 from jadmm._checkpoint import CheckpointError, load, save, solve_with_checkpoints
 from jadmm._factored import complete_factored
-from jadmm._kkt import kkt_residuals
+from jadmm._optimality import kkt_residuals
 from jadmm._plot import plot
 from jadmm._problem import Problem
 from jadmm._solution import Solution, Status
@@ -12,7 +12,7 @@ from jadmm._solve import ConvergenceWarning, solve
 from jadmm.functions._check import check_prox
 from jadmm.operators._check import check_adjoint
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "AtLeast",
     "AtMost",

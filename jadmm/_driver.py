@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm import _linalg, _progress
-from jadmm._arrays import cast, select
-from jadmm._kkt import Test
-from jadmm._module import replace
+from jadmm import _progress
+from jadmm._arrays import cast, inner
+from jadmm._linalg import run_if
 from jadmm._monitor import Monitor
+from jadmm._optimality import Assessment, assess
 from jadmm._point import Point
 from jadmm._solution import History, Status
 from jadmm.solvers._base import Run
@@ -27,8 +27,7 @@ class Outcome(NamedTuple):
     state: Any
     iteration: Array
     status: Array
-    primal: Array
-    dual: Array
+    assessment: Assessment
     stride: Array
     monitor: Monitor
     history: History | None
@@ -55,7 +54,7 @@ def drive(
         state, iteration, history = carry
         state = run.advance(state)
         if history is not None:
-            history = History(*map(lambda a, value: a.at[iteration].set(value), history, _record(run, state)))
+            history = History(*map(lambda a, value: a.at[iteration].set(value), history, _record(run, state, tol)))
         return state, iteration + 1, history
 
     def stride(outcome: Outcome) -> Outcome:
@@ -70,21 +69,19 @@ def drive(
 
         body = advance if run.is_due(outcome.state) is None else between_reviews
         state, iteration, history = jax.lax.while_loop(going, body, (outcome.state, outcome.iteration, outcome.history))
-        test = Test(program, run.gauge, _answer(run, state))
-        primal, dual = test.primal, test.bound()
-        ending = (iteration >= max_iter) | run.stopped(state)
-        # The solver's bound is only a filter: passing takes the residual computed from the problem alone.
-        wanted = (jnp.maximum(primal, dual) <= tol) | (test.point.subgradient is None)
-        dual = _linalg.run_if(wanted, lambda: jnp.maximum(dual, test.dual()), dual)
-        residual = jnp.maximum(primal, dual)
-        monitor, status = outcome.monitor.update(test, residual, iteration, run.point(state))
+        point, ending = run.point(state), (iteration >= max_iter) | run.stopped(state)
+        assessment = assess(program, run.gauge, point, tol, ending | (point.subgradient is None))
+        errors = assessment.errors
+        monitor, status = outcome.monitor.update(program, run.gauge, point, errors.worst, iteration)
         status = jnp.where(run.stopped(state), Status.STOPPED.value, status)
-        status = jnp.where(residual <= tol, Status.CONVERGED.value, status)
-        status = jnp.where(jnp.isnan(residual), Status.NON_FINITE.value, status).astype(jnp.int32)
+        status = jnp.where(errors.worst <= tol, Status.CONVERGED.value, status)
+        # Other errors may be infinite for a while, at a point that is outside a smooth part's domain.
+        is_finite = jnp.isfinite(inner((point.x, point.dual), (point.x, point.dual))) & ~jnp.isnan(errors.primal)
+        status = jnp.where(is_finite, status, Status.NON_FINITE.value).astype(jnp.int32)
         if progress:
-            _progress.report(iteration, max_iter, primal, dual, ending | (status != RUNNING))
-        length = _next_stride(outcome, iteration, residual, tol, is_steady)
-        return Outcome(state, iteration, status, primal, dual, length, monitor, history)
+            _progress.report(iteration, max_iter, errors.primal, errors.dual, ending | (status != RUNNING))
+        length = _next_stride(outcome, iteration, errors.worst, tol, is_steady)
+        return Outcome(state, iteration, status, assessment, length, monitor, history)
 
     def unfinished(outcome: Outcome) -> Array:
         limit = max_iter if pause is None else jnp.minimum(max_iter, pause)
@@ -93,11 +90,13 @@ def drive(
     finite, valid = run.flags()
     status = jnp.where(finite, jnp.where(valid, RUNNING, Status.INVALID_INPUT.value), Status.NON_FINITE.value)
     blank = None if history_length is None else History(*[jnp.full(history_length, jnp.nan, dtype)] * 4)
-    unknown, zero = jnp.full((), jnp.nan, dtype), jnp.zeros((), jnp.int32)
-    monitor = Monitor.start(program, run.point(run.first))
-    first = Outcome(run.first, zero, status.astype(jnp.int32), unknown, unknown, zero + 1, monitor, blank)
+    zero, monitor = jnp.zeros((), jnp.int32), Monitor.start(program, run.point(run.first))
+    first = Outcome(run.first, zero, status.astype(jnp.int32), Assessment.blank(run.gauge), zero + 1, monitor, blank)
     outcome = jax.lax.while_loop(unfinished, stride, first if paused is None else paused)
-    return outcome, _answer(run, outcome.state)
+    assessment = outcome.assessment
+    point = assessment.answer(program, run.gauge, run.point(outcome.state))
+    objective = run_if(jnp.isnan(assessment.objective), lambda: program.objective(point.x), assessment.objective)
+    return outcome._replace(assessment=assessment._replace(objective=objective)), point
 
 
 def _next_stride(last: Outcome, iteration: Array, residual: Array, tol: Array, is_steady: bool) -> Array:
@@ -105,25 +104,14 @@ def _next_stride(last: Outcome, iteration: Array, residual: Array, tol: Array, i
 
     Where the rate `is_steady`, a stride may also cover a third of what seems to remain.
     """
-    rate = jnp.log(jnp.maximum(last.primal, last.dual) / residual) / last.stride.astype(tol.dtype)
+    rate = jnp.log(last.assessment.errors.worst / residual) / last.stride.astype(tol.dtype)
     remaining = jnp.where(rate > 0, jnp.log(residual / tol) / rate + 1, jnp.inf)
     remaining, done = jnp.nan_to_num(remaining, nan=jnp.inf), iteration.astype(tol.dtype)
     usual = jnp.clip(remaining / 3, done / 6, done + SHORTEST_STRIDE) if is_steady else done / 6
     return jnp.clip(remaining, 2, jnp.clip(usual, SHORTEST_STRIDE, LONGEST_STRIDE)).astype(jnp.int32)
 
 
-def _answer(run: Run, state: Any) -> Point:
-    """The solver's point. With no objective, 0 is a multiplier, and the only one that has a scale."""
-    point, program = run.point(state), run.program
-    flat = jnp.all(jnp.stack(run.gauge.slope) == 0)
-    idle = _linalg.run_if(flat, lambda: program.objective(point.x) == 0, jnp.array(False))
-    multipliers = (point.dual, point.normal, point.subgradient)
-    dual, normal, subgradient = select(idle, jax.tree.map(jnp.zeros_like, multipliers), multipliers)
-    return replace(point, dual=dual, normal=normal, subgradient=subgradient)
-
-
-def _record(run: Run, state: Any) -> History:
-    point = _answer(run, state)
-    test = Test(run.program, run.gauge, point)
-    dual = test.dual() if point.subgradient is None else test.bound()
-    return History(run.program.objective(point.x), test.primal, dual, cast(point.penalty, run.program.precision))
+def _record(run: Run, state: Any, tol: Array) -> History:
+    point = run.point(state)
+    errors = assess(run.program, run.gauge, point, tol, point.subgradient is None).errors
+    return History(run.program.objective(point.x), *errors[:2], cast(point.penalty, run.program.precision))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,25 +13,33 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._arrays import Numeric, as_array, cast, divide, is_traced, noise, norm, real_dtype, to_jax
+from jadmm._arrays import (
+    Numeric,
+    as_array,
+    as_indices,
+    cast,
+    divide,
+    epsilon,
+    geometric_mean,
+    inner,
+    is_traced,
+    noise,
+    norm,
+    real_dtype,
+)
+from jadmm._layout import blaming
 from jadmm._linalg import hermitian
 from jadmm._module import Module, static
+from jadmm._optimality import Errors, WithGap, entry_scale, pairing, relative
 from jadmm._solution import Status
 from jadmm._solve import ConvergenceWarning, checked_tolerance
 
 CHUNK = 8192  # entries handled at once, which bounds the temporaries
+LANCZOS_STEPS = 80  # power iteration would need thousands of steps to find the multipliers' norm as well
 SPARE_COLUMNS = 4  # tracked beyond `max_rank`, to show that nothing above the threshold is left out
 
 
-class Completion(NamedTuple):
-    """X = left @ right, with the other fields of a `Solution`.
-
-    Attributes:
-        left: m × max_rank. Columns beyond `rank` are exactly zero.
-        right: max_rank × n, with orthonormal rows.
-        dual: One multiplier for each observed entry.
-    """
-
+class _Factors(NamedTuple):
     left: Array
     right: Array
     rank: Array
@@ -39,6 +48,16 @@ class Completion(NamedTuple):
     iterations: Array
     primal_residual: Array
     dual_residual: Array
+
+
+class Completion(_Factors, WithGap):
+    """X = left @ right, with the other fields of a `Solution`.
+
+    Attributes:
+        left: m × max_rank. Columns beyond `rank` are exactly zero.
+        right: max_rank × n, with orthonormal rows.
+        dual: One multiplier for each observed entry.
+    """
 
     @property
     def converged(self) -> Array:
@@ -79,8 +98,7 @@ class _Iterate(NamedTuple):
     penalty: Array
     weight: Array
     iteration: Array
-    primal_residual: Array
-    dual_residual: Array
+    errors: Errors
 
 
 def complete_factored(
@@ -108,7 +126,7 @@ def complete_factored(
         shape: The shape of X.
         max_rank: Room for the solution's rank. If that is higher, the solve does not converge.
         noise_weight: None fits the entries exactly.
-        tol: As in `solve`. The spectral norm in the test is estimated by power iteration.
+        tol: As in `solve`. The multipliers' spectral norm in the test comes from the Lanczos method.
         max_iter: The most iterations to take.
 
     Example:
@@ -116,15 +134,18 @@ def complete_factored(
         >>> (found.left @ found.right).round(3).tolist()
         [[4.0, 2.0], [2.0, 1.0]]
     """
-    rows, columns, values = to_jax(rows), to_jax(columns), as_array(values)
+    with blaming("rows"):
+        rows = as_indices(rows)
+    with blaming("columns"):
+        columns = as_indices(columns)
+    with blaming("values"):
+        values = as_array(values)
     if values.ndim != 1 or not values.size or rows.shape != values.shape or columns.shape != values.shape:
         shapes = rows.shape, columns.shape, values.shape
         raise ValueError(f"rows, columns and values must be vectors of one non-zero length, not {shapes}")
     if len(shape) != 2 or not 1 <= max_rank <= min(shape):
         raise ValueError(f"max_rank must be between 1 and the smaller side of a matrix, not {max_rank} for {shape}")
     for name, indices, size in (("rows", rows, shape[0]), ("columns", columns, shape[1])):
-        if not jnp.issubdtype(indices.dtype, jnp.integer):
-            raise TypeError(f"{name} must be integers, not {indices.dtype}")
         if not is_traced(indices) and not 0 <= np.min(np.asarray(indices)) <= np.max(np.asarray(indices)) < size:
             raise ValueError(f"{name} must lie between 0 and {size - 1}")
     if not is_traced(values) and not np.isfinite(values).all():
@@ -156,7 +177,7 @@ def _complete(
     data, zero = chunked(values, 0), jnp.zeros_like(tol)
 
     def unfinished(state: _Iterate) -> Array:
-        return (jnp.maximum(state.primal_residual, state.dual_residual) > tol) & (state.iteration < max_iter) & valid
+        return (state.errors.worst > tol) & ~jnp.isnan(state.errors.primal) & (state.iteration < max_iter) & valid
 
     with jax.default_matmul_precision("highest"):
         left = jnp.zeros((shape[0], width), data.dtype)
@@ -166,25 +187,27 @@ def _complete(
         weight = zero + min(1.0, 1.5 * share)
         penalty = divide(2 * share**0.5, weight * norm(data), 1)
         blank = jnp.zeros(width, zero.dtype)
-        first = _Iterate(left, blank, right, -data, 0 * data, penalty, weight, jnp.int32(0), zero + 1, zero + jnp.inf)
-        advance = functools.partial(_advance, entries, data, softness, tol, max_rank)
+        first = _Iterate(
+            left, blank, right, -data, 0 * data, penalty, weight, jnp.int32(0), Errors(*[zero + jnp.inf] * 3)
+        )
+        advance = functools.partial(_advance, entries, data, geometric_mean(values), softness, tol, max_rank)
         last = jax.lax.while_loop(unfinished, advance, first)
-    residual = jnp.maximum(last.primal_residual, last.dual_residual)
-    conditions = [~valid, jnp.isnan(residual), residual <= tol]
+    conditions = [~valid, jnp.isnan(last.errors.primal), last.errors.worst <= tol]
     status = jnp.select(conditions, [Status.INVALID_INPUT, Status.NON_FINITE, Status.CONVERGED], Status.MAX_ITERATIONS)
-    return Completion(
+    return Completion.of(
         (last.left * last.values)[:, :max_rank],
         hermitian(last.right[:, :max_rank]),
         jnp.sum(last.values > 0),
         last.dual.ravel()[:count],
         status.astype(jnp.int32),
         last.iteration,
-        last.primal_residual,
-        last.dual_residual,
+        *last.errors,
     )
 
 
-def _advance(entries: _Entries, data: Array, softness: Array, tol: Array, max_rank: int, old: _Iterate) -> _Iterate:
+def _advance(
+    entries: _Entries, data: Array, typical: Array, softness: Array, tol: Array, max_rank: int, old: _Iterate
+) -> _Iterate:
     pull = (old.dual + old.penalty * old.misfit) / (1 + old.penalty * softness)
     step, scaled = 1 / (old.penalty * old.weight), old.left * old.values
     basis = _linalg.orthonormalise(scaled - step * entries.multiply(pull, old.right))
@@ -202,17 +225,34 @@ def _advance(entries: _Entries, data: Array, softness: Array, tol: Array, max_ra
     moved = norm(jnp.concatenate([left * values, -scaled], axis=1) @ (hermitian(both) @ _linalg.orthonormalise(both)))
     is_visible = moved > 100 * jnp.finfo(data.dtype).eps * norm(values)
     needed = jnp.where(is_visible, divide(norm(misfit - old.misfit), moved) ** 2, 0)
-    primal = divide(norm(residual), norm(data))
+    primal, gap = _fit_errors(data, typical, softness, misfit, dual, jnp.sum(values))
     # The penalty grows while the variable has settled but the fit has not.
-    is_waiting = (old.weight * moved**2 < 0.03 * norm(residual) ** 2) & (primal > tol) & (left_out == 0)
+    is_waiting = (
+        (old.weight * moved**2 < 0.03 * norm(residual) ** 2) & (jnp.maximum(primal, gap) > tol) & (left_out == 0)
+    )
     estimate = jnp.maximum(divide(moved / step, jnp.sqrt(jnp.sum(values > 0, dtype=moved.dtype))), left_out)
-    kept = values > 0
+    kept = (values > 0).astype(left.dtype)
     stationarity = _linalg.run_if(
-        jnp.maximum(primal, estimate) <= tol, lambda: _stationarity(entries, dual, left * kept, right * kept), estimate
+        Errors(primal, estimate, gap).worst <= tol,
+        lambda: _stationarity(entries, dual, left * kept, right * kept),
+        estimate,
     )
     penalty = jnp.where(is_waiting, 1.5, 1) * old.penalty
     weight = jnp.where(needed > old.weight, 1.1 * needed, old.weight)
-    return _Iterate(left, values, right, misfit, dual, penalty, weight, old.iteration + 1, primal, stationarity)
+    errors = Errors(primal, stationarity, gap)
+    return _Iterate(left, values, right, misfit, dual, penalty, weight, old.iteration + 1, errors)
+
+
+def _fit_errors(
+    data: Array, typical: Array, softness: Array, misfit: Array, dual: Array, nuclear_norm: Array
+) -> tuple[Array, Array]:
+    """The primal residual and the gap of the dense model, whose noise E = −softness·dual is stationary."""
+    residual, noise_cost = misfit - softness * dual, softness * inner(dual, dual) / 2
+    primal = norm(relative(residual, entry_scale(norm(data), jnp.abs(data), typical, data.size**0.5)))
+    # X is returned without E, so the objective pays for all of the misfit.
+    unpaid = divide(jnp.maximum(norm(residual) - 4 * epsilon(data.dtype) * norm(data), 0) ** 2, 2 * softness)
+    gap = pairing(dual, residual) + unpaid + jnp.abs(nuclear_norm + inner(dual, data + misfit))
+    return primal, relative(gap, nuclear_norm + noise_cost)
 
 
 def _stationarity(entries: _Entries, dual: Array, left: Array, right: Array) -> Array:
@@ -223,5 +263,23 @@ def _stationarity(entries: _Entries, dual: Array, left: Array, right: Array) -> 
         y = entries.multiply(dual, x - right @ (hermitian(right) @ x))
         return entries.multiply(dual, y - left @ (hermitian(left) @ y), adjoint=True)
 
-    square = _linalg.largest_eigenvalue(outside, ShapeDtypeStruct((entries.shape[1], 1), dual.dtype))
-    return jnp.maximum(divide(norm(errors), norm(left)), jnp.sqrt(square / _linalg.POWER_MARGIN) - 1)
+    square = _lanczos_eigenvalue(outside, ShapeDtypeStruct((entries.shape[1], 1), dual.dtype))
+    return jnp.maximum(divide(norm(errors), norm(left)), jnp.sqrt(jnp.maximum(square, 0)) - 1)
+
+
+def _lanczos_eigenvalue(apply: Callable[[Array], Array], struct: ShapeDtypeStruct) -> Array:
+    """The largest eigenvalue of a positive semidefinite map. Losing orthogonality only repeats eigenvalues."""
+
+    def step(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple[Array, Array, Array], tuple[Array, Array]]:
+        previous, vector, above = carry
+        image = apply(vector) - above * previous
+        diagonal = inner(vector, image)
+        image -= diagonal * vector
+        # What is left of an exhausted space is rounding.
+        below = jnp.where(norm(image) > 100 * epsilon(image.dtype) * (above + diagonal), norm(image), 0)
+        return (vector, divide(image, below), below), (diagonal, below)
+
+    start = noise(struct)
+    first = (jnp.zeros_like(start), start / norm(start), 0 * norm(start))
+    diagonal, below = jax.lax.scan(step, first, length=min(LANCZOS_STEPS, struct.size))[1]
+    return _linalg.eigh(jnp.diag(diagonal) + jnp.diag(below[:-1], 1) + jnp.diag(below[:-1], -1))[0][-1]

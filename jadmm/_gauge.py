@@ -1,7 +1,8 @@
 """A problem's own units, measured from its data.
 
-They make the KKT test and the first penalty independent of the units that the user chose. All
-sizes are root mean squares per entry.
+They make the first penalty and the convergence test independent of the units that the user chose.
+The sizes come from probes, which may be far from any solution, so they never loosen that test. All
+are root mean squares per entry.
 """
 
 from __future__ import annotations
@@ -19,11 +20,13 @@ from jax import Array
 from jadmm._arrays import divide, epsilon, finite_or, geometric_mean, gradient, noise, norm, squared, typical_norm
 from jadmm._group import Group
 from jadmm._module import Module, replace, static
+from jadmm._origin import find_origin, may_be_undefined
 from jadmm._program import Arrays, Program
 from jadmm.functions import Zero
 from jadmm.functions._restriction import SmoothSum
 from jadmm.operators import Diagonal
 
+Hessian = Callable[[Arrays], Arrays]  # the product with that of the smooth parts, at the origin
 ROW_PROBES = 3  # one probe would too often give a row a size near zero
 
 
@@ -34,22 +37,28 @@ class Gauge(Module):
 
     Attributes:
         gains: For each member of each group, how much its balanced operator stretches a typical vector.
-        row_floors: The size that the data suggest for the terms in each row, or 0.
-        column_floors: Likewise for each entry of a gradient.
+        row_gains: For each row, how much its smallest term stretches a balanced variable.
+        column_shapes: For each entry, its column's size next to the group's, with root mean square 1.
+        column_slopes: For each entry, the size that the data suggest for its gradient, or 0.
+        demand: For each part, the balanced size of x that a typical right-hand side asks for, or 0.
         length: For each part, the size of a balanced variable that the data suggest, or 0.
         slope: For each part, the size of a balanced multiplier that the data suggest, or 0.
         group_slopes: For each group, the size of its own balanced subgradients, or 0.
-        resting: For each group, the gradient at 0 of its smooth functions, which bounds their rounding.
+        origin: Where a cold solve starts, if that may be other than 0.
+        origin_gradient: For each group, the gradient of its smooth functions there.
     """
 
     rows: Arrays
     gains: Arrays
-    row_floors: Arrays
-    column_floors: Arrays
+    row_gains: Arrays
+    column_shapes: Arrays
+    column_slopes: Arrays
+    demand: Arrays
     length: Arrays
     slope: Arrays
     group_slopes: Arrays
-    resting: Arrays
+    origin: Arrays | None
+    origin_gradient: Arrays
     group_parts: tuple[int, ...] = static()
     row_parts: tuple[int, ...] = static()
 
@@ -77,47 +86,61 @@ def with_smooth_functions_moved(program: Program) -> Program:
     return replace(program, groups=tuple(map(move, program.groups)))
 
 
-def measure_units(program: Program) -> Gauge:
-    """The gauge of a program. It is a choice of scales, so no derivative flows through it."""
-    program = with_smooth_functions_moved(jax.lax.stop_gradient(program))
+def measure_units(program: Program, known: Arrays | None = None) -> Gauge:
+    """The gauge of a program. It is a choice of scales, so no derivative flows through it.
+
+    `known` is a point at which the smooth parts may be defined, in case no other is found.
+    """
+    program, known = jax.lax.stop_gradient((with_smooth_functions_moved(program), known))
     group_parts, row_parts = _parts(program)
     count = max(group_parts) + 1
     rows, gains = _balance(program)
-    resting = tuple(map(finite_or, program.smooth_gradient(program.zeros())[1]))
+    origin = find_origin(program, known)
+    origin_gradient, bend = jax.linearize(lambda x: program.smooth_gradient(x)[1], origin)
+    origin_gradient = tuple(map(finite_or, origin_gradient))
 
     # The slack absorbs the part of an inequality's bound that x = 0 meets, however large.
     bounds = zip(program.layout.senses, program.rhs, strict=True)
     demands = [jnp.minimum(sense * rhs, 0) if sense else rhs for sense, rhs in bounds]
     demanded = largest_by_part(map(jnp.multiply, rows, map(rms, demands)), row_parts, count, program.precision)
-    pulled = largest_by_part(
-        map(jnp.multiply, gains, _reaches(program, resting)), group_parts, count, program.precision
-    )
+    reaches = _reaches(program, origin, origin_gradient, bend)
+    pulled = largest_by_part(map(jnp.multiply, gains, reaches), group_parts, count, program.precision)
     length = tuple(jnp.where(a > 0, a, b) for a, b in zip(demanded, pulled, strict=True))
 
     radii = [jnp.where(length[part] > 0, length[part], 1) / gain for part, gain in zip(group_parts, gains, strict=True)]
     # The flattest term bounds the multiplier: a heavy weight only makes its own variable small.
-    slopes, pulls = _slopes(program, radii)
+    slopes, pulls = _slopes(program, radii, origin, origin_gradient, bend)
     flatness = [divide(gain, slope) for gain, slope in zip(gains, slopes, strict=True)]
     slope = tuple(divide(1, value) for value in largest_by_part(flatness, group_parts, count, program.precision))
 
     row_gains, least_gains, column_gains = _entry_gains(program, rows, gains)
     # A geometric mean, so that one huge entry of b does not excuse the other rows.
     usual = largest_by_part(map(geometric_mean, map(divide, demands, row_gains)), row_parts, count, program.precision)
-    # The smallest term, since a slack or an error beside a tiny row says nothing about that row's units.
-    row_floors = tuple(
-        gain * jnp.where(usual[part] > 0, usual[part], length[part])
-        for gain, part in zip(least_gains, row_parts, strict=True)
-    )
-    column_floors = []
-    for group, part, gain, column, own, rest in zip(
-        program.groups, group_parts, gains, column_gains, pulls, resting, strict=True
+    shapes, column_slopes = [], []
+    for group, part, gain, column, own, first in zip(
+        program.groups, group_parts, gains, column_gains, pulls, origin_gradient, strict=True
     ):
-        floor = group.spread(slope[part] * gain) * jnp.where(column > 0, divide(column, geometric_mean(column)), 1)
-        own = finite_or(jnp.abs(own)) + jnp.abs(rest)
-        column_floors.append(jnp.where(own > 0, jnp.minimum(floor, own), floor))
-    own_slopes = tuple(divide(1, jnp.max(value)) for value in flatness)
+        relative = jnp.where(column > 0, divide(column, geometric_mean(column)), 1)
+        shapes.append(
+            relative / group.spread(group.norms(relative) / math.sqrt(group.size)) if column.ndim else relative
+        )
+        shared, own = group.spread(slope[part] * gain) * shapes[-1], finite_or(jnp.abs(own)) + jnp.abs(first)
+        column_slopes.append(jnp.where(own > 0, jnp.minimum(shared, own), shared))
     return Gauge(
-        rows, gains, row_floors, tuple(column_floors), length, slope, own_slopes, resting, group_parts, row_parts
+        rows=rows,
+        gains=gains,
+        # The smallest term, since a slack or an error beside a tiny row says nothing about that row's units.
+        row_gains=least_gains,
+        column_shapes=tuple(shapes),
+        column_slopes=tuple(column_slopes),
+        demand=usual,
+        length=length,
+        slope=slope,
+        group_slopes=tuple(divide(1, jnp.max(value)) for value in flatness),
+        origin=origin if may_be_undefined(program) else None,
+        origin_gradient=origin_gradient,
+        group_parts=group_parts,
+        row_parts=row_parts,
     )
 
 
@@ -198,7 +221,7 @@ def _entry_gains(program: Program, rows: Arrays, gains: Arrays) -> tuple[Arrays,
     return largest, tuple(least), tuple(one if all(even[k] for k in g.operators) else part for g, part in pairs)
 
 
-def _reaches(program: Program, resting: Arrays) -> list[Array]:
+def _reaches(program: Program, origin: Arrays, slopes: Arrays, bend: Hessian) -> list[Array]:
     """How far from 0 each member's terms pull it; for smooth terms, the length of a Cauchy step."""
 
     def reach(member: Group) -> Array:
@@ -207,14 +230,17 @@ def _reaches(program: Program, resting: Arrays) -> list[Array]:
 
     reaches = [group.map(reach) for group in program.groups]
     if program.has_smooth:
-        _, bends = jax.jvp(lambda x: program.smooth_gradient(x)[1], (program.zeros(),), (resting,))
-        for index, (group, slope, bend) in enumerate(zip(program.groups, resting, bends, strict=True)):
-            step = group.norms(slope) * divide(group.norms(slope), group.norms(bend))
-            reaches[index] = jnp.maximum(reaches[index], finite_or(step))
+        for index, (group, x, slope, change) in enumerate(
+            zip(program.groups, origin, slopes, bend(slopes), strict=True)
+        ):
+            step = group.norms(slope) * divide(group.norms(slope), group.norms(change))
+            reaches[index] = jnp.maximum(reaches[index], group.norms(x) + finite_or(step))
     return [value / math.sqrt(group.size) for group, value in zip(program.groups, reaches, strict=True)]
 
 
-def _slopes(program: Program, radii: list[Array]) -> tuple[list[Array], Arrays]:
+def _slopes(
+    program: Program, radii: list[Array], origin: Arrays, origin_gradient: Arrays, bend: Hessian
+) -> tuple[list[Array], Arrays]:
     """The least non-zero slope among each member's terms, at a point of the given size, and the gradient there."""
     # Positive entries lie in the domain of logarithms and entropies.
     probes = tuple(
@@ -222,9 +248,20 @@ def _slopes(program: Program, radii: list[Array]) -> tuple[list[Array], Arrays]:
         for group, radius in zip(program.groups, radii, strict=True)
     )
     slopes = [group.map(lambda m, x: m.function._slope(x), x) for group, x in zip(program.groups, probes, strict=True)]
-    pulls = gradient(program.smooth_value, probes)[1]
+    pulls = gradient(program.smooth_value, tuple(map(jnp.add, origin, probes)))[1]
+    if may_be_undefined(program):
+        pulls = tuple(map(_moderated, pulls, origin_gradient, bend(probes)))
     if program.has_smooth:
         for index, (group, part) in enumerate(zip(program.groups, pulls, strict=True)):
             rough, smooth = slopes[index], group.map(lambda _, part: typical_norm(part), part)
             slopes[index] = divide(1, jnp.maximum(divide(1, rough), divide(1, smooth)))
     return [value / math.sqrt(group.size) for group, value in zip(program.groups, slopes, strict=True)], pulls
+
+
+def _moderated(slope: Array, first: Array, change: Array) -> Array:
+    """A callable's gradient at a probe, but no steeper than its quadratic model at the origin says.
+
+    So far out, an exponential is steeper than anywhere that matters, or has overflowed.
+    """
+    model = jnp.abs(first) + finite_or(jnp.abs(change))
+    return jnp.where(model > 0, jnp.fmin(jnp.abs(slope), model), finite_or(jnp.abs(slope)))

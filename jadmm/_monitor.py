@@ -8,9 +8,10 @@ from jax import Array
 
 from jadmm._arrays import epsilon, select
 from jadmm._certificates import accuracy, maxima, proves_infeasible, proves_unbounded
-from jadmm._kkt import Test
+from jadmm._gauge import Gauge
 from jadmm._linalg import run_if
 from jadmm._module import Module, replace
+from jadmm._optimality import balanced_length
 from jadmm._point import Point
 from jadmm._program import Program
 from jadmm._solution import Status
@@ -37,11 +38,10 @@ class Monitor(Module):
     def start(program: Program, point: Point) -> Monitor:
         return Monitor(_position(point), jnp.full(2, jnp.inf, program.precision), jnp.zeros(3, jnp.int32))
 
-    def update(self, test: Test, residual: Array, iteration: Array, point: Point) -> tuple[Monitor, Array]:
-        """The next monitor, and a status that is MAX_ITERATIONS while the solve should go on.
-
-        `point` is the solver's own, whose multipliers the tested answer drops if there is no objective.
-        """
+    def update(
+        self, program: Program, gauge: Gauge, point: Point, residual: Array, iteration: Array
+    ) -> tuple[Monitor, Array]:
+        """The next monitor, and a status that is MAX_ITERATIONS while the solve should go on."""
         (last, best), (last_at, best_at, reviews) = self.residuals, self.counts
         window = iteration - last_at
         due = window >= jnp.maximum(SHORTEST_WINDOW, last_at // 8)
@@ -51,16 +51,17 @@ class Monitor(Module):
 
         def review() -> Array:
             moved = jax.tree.map(jnp.subtract, now, self.anchor)
-            stalled = waited & _only_rounding_moves(test, now, moved, best, window)
+            stalled = waited & _only_rounding_moves(program, gauge, now, moved, best, window)
             # Iterates may run off so far that rounding hides their movement, and then they show it themselves.
             moved = select(stalled | (reviews % 3 == 1), now, moved)
             # Any direction may be tried, so reviews take turns at dropping little and much of it as noise.
             tolerance = accuracy(residual.dtype)
             cutoff = jnp.where(reviews % 2 == 0, tolerance / 4, tolerance**0.5).astype(residual.dtype)
+            misfit = program.residual(program.forward(point.x))
             verdicts = {
                 Status.STALLED: stalled,
-                Status.UNBOUNDED: proves_unbounded(test.written, now, test.gauge.gains, moved, cutoff, iteration),
-                Status.INFEASIBLE: proves_infeasible(test.written, now, test.residual, moved, cutoff, iteration),
+                Status.UNBOUNDED: proves_unbounded(program, now, gauge.gains, moved, cutoff, iteration),
+                Status.INFEASIBLE: proves_infeasible(program, now, misfit, moved, cutoff, iteration),
             }
             status = running
             for verdict, holds in verdicts.items():
@@ -81,15 +82,17 @@ def _position(point: Point) -> Point:
     return replace(jax.tree.map(lambda _: None, point), **moving)
 
 
-def _only_rounding_moves(test: Test, point: Point, moved: Point, best: Array, window: Array) -> Array:
+def _only_rounding_moves(
+    program: Program, gauge: Gauge, point: Point, moved: Point, best: Array, window: Array
+) -> Array:
     """Whether the window's movement is no more than rounding, where on a plateau it would be a steady drift.
 
     Near a solution an entry is measured against its whole array. Far from one it is measured against
     itself, because a small entry may be the one that is on its way.
     """
-    gauge, rounding = test.gauge, epsilon(best.dtype)
-    rows = zip(test.program.groups, gauge.group_parts, gauge.gains, strict=True)
-    floors = [group.spread(test.length[part] / gain) for group, part, gain in rows]
+    length, rounding = balanced_length(program, gauge, point.x), epsilon(best.dtype)
+    rows = zip(program.groups, gauge.group_parts, gauge.gains, strict=True)
+    floors = [group.spread(jnp.maximum(length[part], gauge.length[part]) / gain) for group, part, gain in rows]
     floors += [gauge.slope[part] * row for part, row in zip(gauge.row_parts, gauge.rows, strict=True)]
     floors += [jnp.zeros_like(best)] * len(jax.tree.leaves(point.normal))
     changes, values = (jax.tree.leaves((part.x, part.dual, part.normal)) for part in (moved, point))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import _requirements
-from jadmm._arrays import cast, gradient, real_dtype, zeros
+from jadmm._arrays import cast, gradient, like, real_dtype, zeros
 from jadmm._closure import Traced
 from jadmm._group import Group, Multipliers
 from jadmm._layout import Layout
@@ -54,7 +54,7 @@ class Program(Module):
         alike: dict[Hashable, list[int]] = {}
         for position, group in enumerate(groups):
             leaves, structure = jax.tree.flatten(group)
-            key = (structure, labels and labels[position], *((leaf.shape, leaf.dtype) for leaf in leaves))
+            key = (structure, labels and labels[position], *map(like, leaves))
             alike.setdefault(key if group.count is None else position, []).append(position)
         runs = [run if len(run) >= FEWEST_TO_MERGE else None for run in alike.values()]
         merged = {position for run in runs for position in run or ()}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ class Status(enum.IntEnum):
     """How a solve ended. `solution.status` is an integer array that compares with these."""
 
     CONVERGED = 0
-    """Both relative KKT residuals of the returned `x` and `dual` are within `tol`."""
+    """Both relative KKT residuals of the returned `x` and `dual`, and their duality gap, are within `tol`."""
     MAX_ITERATIONS = 1
     """`max_iter` ran out first."""
     NON_FINITE = 2
@@ -36,7 +37,7 @@ class Status(enum.IntEnum):
 
 ADVICE = {
     Status.MAX_ITERATIONS: "Raise `max_iter`, loosen `tol`, or continue with `init=solution`.",
-    Status.NON_FINITE: "Check the data and your callables for NaN, inf and overflow.",
+    Status.NON_FINITE: "Check the data and your callables for NaN, inf and overflow, or start inside their domain.",
     Status.INFEASIBLE: "No point meets all the constraints and domains: check or relax them.",
     Status.UNBOUNDED: "The objective has no lower bound on the feasible set: add a constraint or a penalty.",
     Status.STALLED: "`tol` is out of reach in this precision: loosen it, or use float64 (`jax_enable_x64`).",
@@ -78,6 +79,7 @@ class Solution(Module):
         objective: The objective at `x`.
         primal_residual: The relative residual of the constraints.
         dual_residual: The relative residual of stationarity.
+        gap: The estimated error of `objective`, relative to the objective's size.
         penalty: The last penalty, which a warm start with the same solver reuses.
         history: A `History` if one was asked for, else None.
         state: What a warm start needs; for a solver of your own, its last state.
@@ -95,6 +97,7 @@ class Solution(Module):
     history: History | None
     state: Any
     _order: tuple[tuple[Any, ...], tuple[Any, ...]] = static()
+    gap: Array = math.nan  # type: ignore[assignment]
 
     @property
     def x(self) -> Any:
@@ -123,7 +126,7 @@ class Solution(Module):
         return (
             f"Solution({Status(int(self.status)).name} after {self.iterations} iterations, "
             f"objective {self.objective:.6g}, primal residual {self.primal_residual:.1e}, "
-            f"dual residual {self.dual_residual:.1e})"
+            f"dual residual {self.dual_residual:.1e}, gap {self.gap:.1e})"
         )
 
 

@@ -67,3 +67,17 @@ def test_bad_input(change, message):
     arguments = {"rows": [0, 1], "columns": [0, 1], "values": [1.0, 2.0], "shape": (2, 2), "max_rank": 1}
     with pytest.raises(ValueError, match=message):
         complete_factored(**arguments | change)
+
+
+@pytest.mark.parametrize("noise_weight", [0.5, 1e3, 1e6])
+def test_the_gap_bounds_the_error_of_the_objective(data, noise_weight):
+    truth, rows, columns = data
+    values, dual = truth[rows, columns], np.zeros(SHAPE)
+    found = complete_factored(rows, columns, values, SHAPE, max_rank=5, noise_weight=noise_weight)
+    X, dual[rows, columns] = np.asarray(found.left @ found.right), found.dual
+    objective = np.linalg.norm(X, "nuc") + noise_weight * np.sum((X[rows, columns] - values) ** 2) / 2
+    feasible = found.dual / max(1, np.linalg.norm(dual, 2))
+    lower = -feasible @ values - feasible @ feasible / (2 * noise_weight)
+    assert found.gap <= 1e-6
+    assert objective - lower <= 3e-6 * objective
+    assert len(found) == 8

@@ -22,8 +22,8 @@ from jadmm._checkpoint._format import fetch, store
 from jadmm._driver import Outcome, drive
 from jadmm._explicit import automatic_axes, explicit_mesh
 from jadmm._gauge import Gauge
-from jadmm._kkt import kkt_residuals
 from jadmm._module import replace
+from jadmm._optimality import kkt_residuals
 from jadmm._problem import Problem
 from jadmm._solution import History, Solution, Status
 from jadmm._solve import checked, full_precision, solution_of, typed_like, warn_unless_converged
@@ -147,7 +147,7 @@ def _if_finished(problem: Problem, stored: Solution, tol: Array, max_iter: int, 
 @jax.jit
 def _residual(problem: Problem, x: Any, dual: Any) -> Array:
     with automatic_axes((problem, x, dual)) as arguments:
-        return jnp.maximum(*kkt_residuals(*arguments))
+        return jnp.max(jnp.stack(jax.tree.leaves(kkt_residuals(*arguments))))
 
 
 def _records(solution: Solution, length: int) -> list[np.ndarray]:

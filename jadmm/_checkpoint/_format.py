@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jadmm._arrays import is_traced, to_jax
@@ -74,7 +75,7 @@ def _require_concrete(solution: Solution | None, problem: Problem | None) -> Non
 
 
 def store(path: Path, solution: Solution, identity: dict[str, str] | None) -> None:
-    arrays = {name: getattr(solution, name) for name in NUMBERS}
+    arrays = {name: getattr(solution, name) for name in (*NUMBERS, "gap")}
     if solution.history is not None:
         arrays |= {f"history_{name}": getattr(solution.history, name) for name in RECORDS}
 
@@ -126,6 +127,8 @@ def _solution(
         history=History(**{name: arrays[f"history_{name}"] for name in RECORDS}) if has_history else None,
         state=manifest["solver"] and Restart(normals, manifest["solver"]),
         _order=order,
+        # Releases before 0.2 stored no gap.
+        gap=arrays["gap"] if "gap" in arrays else jnp.full_like(arrays["objective"], jnp.nan),
     )
 
 

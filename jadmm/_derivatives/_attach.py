@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import PyTree, epsilon, finite_or, norm
+from jadmm._arrays import PyTree, finite_or
 from jadmm._derivatives._sensitivity import Anchor, Answer, optimum, perturbed
 from jadmm._gauge import measure_units, with_smooth_functions_moved
-from jadmm._group import Group
-from jadmm._kkt import MAX_SPLITTING_STEPS, Test, dykstra_step
 from jadmm._module import replace
+from jadmm._optimality import KKTTest
 from jadmm._problem import Problem
 from jadmm._solution import Restart, Solution, Status
 from jadmm.solvers._base import Start
@@ -58,35 +57,15 @@ def _anchor(problem: Problem, solution: Solution) -> Anchor:
     # `Start` clears non-finite values, which a failed solve has to keep.
     parts = zip(written.gather(x), point.x, written.blocks, strict=True)
     point = replace(point, x=tuple(own if run else slack for own, slack, run in parts), dual=dual)
-    test = Test(written, measure_units(written), point)
-    program = with_smooth_functions_moved(written)
-
-    def normal(index: int) -> Array | None:
-        group, known = program.groups[index], point.normal[index] if point.normal else None
-        if group.domain is None or known is not None:
-            return known
-        return group.map(_find_normal, point.x[index], test.gradient[index], test.steps[index])
-
-    found = tuple(map(normal, range(len(program.groups))))
+    test = KKTTest(written, measure_units(written, point.x), point, settled=0.0)
+    program, steps, found = test.program, test.steps(), test.normals
     lifted = lift(program)
     point = lifted.lift_point(replace(point, normal=found))
     from_prox = tuple(bool(run) and part is None for run, part in zip(program.blocks, found, strict=True))
     return Anchor(
         answer=Answer(point.x, point.dual, solution.objective),
-        steps=(*test.steps, *(test.steps[index] for index, _ in lifted.copies)),
+        steps=(*steps, *(steps[index] for index, _ in lifted.copies)),
         error=finite_or(jnp.maximum(solution.primal_residual, solution.dual_residual), 1.0),
         exists=jnp.all(solution.status != jnp.array([status.value for status in WITHOUT_SOLUTION], jnp.int32)),
         from_prox=from_prox + (False,) * len(lifted.copies),
     )
-
-
-def _find_normal(member: Group, x: Array, gradient: Array, step: Array) -> Array:
-    """The domain's share of −gradient, by Dykstra's method, for a solver that does not report it."""
-
-    def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        count, shift, _ = carry
-        following = dykstra_step(member, x, gradient, step, shift)[1]
-        return count + 1, following, norm(following - shift) > 10 * epsilon(x.dtype) * norm(shift)
-
-    first = (jnp.zeros((), jnp.int32), jnp.zeros_like(x), jnp.array(True))
-    return jax.lax.while_loop(lambda carry: carry[2] & (carry[0] < MAX_SPLITTING_STEPS), refine, first)[1] / step

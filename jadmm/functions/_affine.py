@@ -30,7 +30,6 @@ from jadmm._requirements import Requirements
 from jadmm._trees import Packing
 from jadmm.functions._base import Function, Indicator
 from jadmm.functions._helpers import derived, scalar, settled, spread
-from jadmm.operators._matrix import is_sparse
 
 
 class _Plane(Indicator):
@@ -75,10 +74,6 @@ class HalfSpace(_Plane):
         return self._by(optax.projections.projection_halfspace, v)
 
 
-def as_dense(value: Any) -> Array:
-    return as_array(value.todense() if is_sparse(value) else value)
-
-
 class AffineSet(Indicator):
     """The set Ax = b, for a matrix A of any rank. A is factorised once, as a dense matrix.
 
@@ -87,7 +82,7 @@ class AffineSet(Indicator):
         [1.0, 1.0]
     """
 
-    A: Array = converted(as_dense)
+    A: Array = converted(as_array)
     b: Array = converted(as_array)
     inverse: Any = derived()
     is_solvable: Any = derived()

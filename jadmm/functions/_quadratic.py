@@ -14,7 +14,6 @@ from jadmm._arrays import Numeric, PyTree, Shape, as_array, as_parameter, cast, 
 from jadmm._gram import Factor, Gram, along, diagonalise
 from jadmm._module import converted, replace
 from jadmm._requirements import Requirements
-from jadmm.functions._affine import as_dense
 from jadmm.functions._base import Function
 from jadmm.functions._helpers import fit, rounding, zero_for
 from jadmm.functions._iterative import conjugate_gradients, self_adjoint_solve
@@ -71,7 +70,7 @@ class Linear(Function):
 
 
 def _as_square(value: Any) -> Array:
-    matrix = as_dense(value)
+    matrix = as_array(value)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"Quadratic: P must be a square matrix, not of shape {matrix.shape}")
     return matrix

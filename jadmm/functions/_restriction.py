@@ -9,7 +9,7 @@ from jadmm._arrays import Numeric, PyTree
 from jadmm._module import replace, submodules
 from jadmm.functions._base import Function, Scaled
 from jadmm.functions._calculus import PlusSmooth, Shifted
-from jadmm.functions._envelopes import Conjugate
+from jadmm.functions._envelopes import Conjugate, finite_value
 from jadmm.functions._norms import L1Norm, L2Norm, SquaredL2Norm
 from jadmm.functions._nuclear import NuclearNorm
 from jadmm.functions._ordered import FusedLasso, TotalVariation1D
@@ -38,7 +38,8 @@ class Restricted(Function):
     domain: Function
 
     def _value(self, x: Array) -> Array:
-        return self.function._value(x) + self.domain._value(x)
+        """Sets count as 0, as in the objective: x may be outside one by rounding."""
+        return finite_value(self.function, x)
 
     def _slope(self, x: Array) -> Array:
         return self.function._slope(x)

@@ -11,8 +11,9 @@ from jax import Array
 
 from jadmm import _requirements
 from jadmm._arrays import Numeric, PyTree, cast
-from jadmm._gauge import Gauge, measure_units
+from jadmm._gauge import Gauge, measure_units, with_smooth_functions_moved
 from jadmm._module import Module, replace
+from jadmm._origin import defined_start
 from jadmm._point import Optionals, Point, origin
 from jadmm._problem import Problem
 from jadmm._program import Arrays, Program
@@ -134,11 +135,15 @@ class Solver(Checked):
 
     def _run(self, problem: Problem, start: Start | None) -> Run:
         program = self._program(problem)
-        gauge = measure_units(program)
         point = origin(program) if start is None else start.point(program)
+        gauge = measure_units(program, start and point.x)
+        is_defined = True
+        if gauge.origin is not None:
+            x, is_defined = defined_start(with_smooth_functions_moved(program), point.x, gauge.origin)
+            point = replace(point, x=x)
         plan = self._prepare(program, gauge, point)
         setup = self._assemble(program, plan)
-        return Run(self, program, gauge, plan, setup, self._start(setup, point), start)
+        return Run(self, program, gauge, plan, setup, self._start(setup, point), start, is_defined)
 
 
 @dataclasses.dataclass
@@ -152,6 +157,7 @@ class Run:
     setup: Any
     first: Any
     start: Start | None = None
+    is_defined: Array | bool = True  # whether the smooth parts are finite at the start
 
     def advance(self, iterate: Any) -> Any:
         return self.solver._advance(self.setup, iterate)
@@ -171,7 +177,7 @@ class Run:
     def flags(self) -> tuple[Array, Array]:
         """Whether the problem and the solver's parameters are finite, and whether they are valid."""
         finite, valid = map(jnp.logical_and, self.program.flags(), _requirements.flags(self.solver))
-        return finite, valid
+        return finite & self.is_defined, valid
 
     def restart(self, iterate: Any, point: Point) -> Any:
         normal = point.normal or (None,) * len(point.x)

@@ -10,6 +10,8 @@ from jax import Array
 from jadmm._point import Point
 from jadmm._program import Arrays
 from jadmm.solvers._auto._acceleration import Accelerator
+from jadmm.solvers._auto._newton import NewtonMemory
+from jadmm.solvers._auto._reformulation import has_newton_step
 from jadmm.solvers._auto._review import Mark
 from jadmm.solvers._auto._sweep import Outputs, Position, Sweep, Tuning
 from jadmm.solvers._auto._terms import flatten
@@ -23,6 +25,7 @@ class Secant(NamedTuple):
     slopes: Arrays
     peak: Array
     floor: Array
+    next_measurement: Array  # the iteration from which the metric is measured again
 
 
 class Iterate(NamedTuple):
@@ -60,6 +63,8 @@ def position_at(sweep: Sweep, tuning: Tuning, start: Point) -> tuple[Position, O
 
 def _first_result(sweep: Sweep, index: int, x: Array) -> Result:
     group = sweep.groups[index]
+    if has_newton_step(group):
+        return Result(x, None, group.map(lambda _, part: NewtonMemory.blank(part), x))
     if sweep.plan.nodes[index].pencil is not None:
         return Result(x, None, None)
     has_subgradient = index in sweep.inexact and not group.function._is_smooth

@@ -73,8 +73,11 @@ class DensePencil(Pencil):
     matrices: tuple[Array, ...]
     axis: int | None = static()
 
+    def matrix(self, coefficients: Sequence[Array]) -> Array:
+        return _sum(coefficients or [0.0], self.matrices)
+
     def factor(self, coefficients: Sequence[Array]) -> Array | None:
-        return _inverse(_sum(coefficients, self.matrices))
+        return regularised_inverse(self.matrix(coefficients))
 
     def solve(self, factor: Array | None, coefficients: Sequence[Array], x: Array) -> Array:
         assert factor is not None
@@ -91,7 +94,7 @@ class InvertedPencil(DensePencil):
         return super().solve(self.matrices[0], coefficients, x) / coefficients[0]
 
 
-def _inverse(matrix: Array) -> Array:
+def regularised_inverse(matrix: Array) -> Array:
     """An explicit inverse, since one product is faster than two triangular solves on every platform."""
     diagonal = jnp.diagonal(matrix).real
     scaling = jax.lax.rsqrt(jnp.where(diagonal > 0, diagonal, jnp.where(jnp.max(diagonal) > 0, jnp.max(diagonal), 1)))
@@ -189,4 +192,4 @@ def pencil(terms: Sequence[Term], source: ShapeDtypeStruct, flat: bool = False) 
     can_materialise = all(term.apply or (term.gram and term.gram.is_diagonal) for term in terms)
     if dense is None and can_materialise and real_size(source) <= LARGEST_DENSE:
         dense = _materialised(terms, source)
-    return InvertedPencil((_inverse(dense.matrices[0]),), dense.axis) if dense and len(terms) == 1 else dense
+    return InvertedPencil((regularised_inverse(dense.matrices[0]),), dense.axis) if dense and len(terms) == 1 else dense

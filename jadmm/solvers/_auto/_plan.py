@@ -18,7 +18,7 @@ from jadmm._module import replace
 from jadmm._program import Arrays, Program
 from jadmm.solvers._auto import _scaling
 from jadmm.solvers._auto._pencil import Pencil, Term, pencil
-from jadmm.solvers._auto._reformulation import has_newton_step
+from jadmm.solvers._auto._reformulation import has_newton_step, linearised_part
 from jadmm.solvers._auto._scaling import allowed, geometric_mean
 from jadmm.solvers._auto._splitting import Projection, Splitting, split, users, within
 from jadmm.solvers._auto._terms import (
@@ -83,7 +83,7 @@ def make_plan(program: Program, gauge: Gauge, origins: list[int], x: Arrays) -> 
         weights |= shapes
         pencils.append(solver)
     bounds = _bounds(program, splitting, groups, weights)
-    smooth = _smooth_metrics(
+    smooth = smooth_metrics(
         program,
         groups,
         x,
@@ -232,7 +232,7 @@ def _bounds(
     return bounds
 
 
-def _smooth_metrics(program: Program, groups: tuple[Group, ...], x: Arrays, levels: list[Array]) -> dict[int, Array]:
+def smooth_metrics(program: Program, groups: tuple[Group, ...], x: Arrays, levels: list[Array]) -> dict[int, Array]:
     """A diagonal metric for each linearised smooth part, as large as the curvature along the first gradient."""
     coupled = program.coupling is not None
     indices = [
@@ -240,9 +240,7 @@ def _smooth_metrics(program: Program, groups: tuple[Group, ...], x: Arrays, leve
     ]
     if not indices:
         return {}
-    program = replace(
-        program, groups=tuple(replace(g, smooth=None) if has_newton_step(g) else g for g in program.groups)
-    )
+    program = linearised_part(program)
     found = _scaling.smooth_curvature(program, indices, x)
     metrics = {index: allowed(groups[index], diagonal) for index, diagonal in zip(indices, found, strict=True)}
     slopes = program.smooth_gradient(x)[1]
@@ -263,7 +261,7 @@ def _node(group: Group, weights: dict[int, Array], bounds: dict[int, Array], cur
         terms = [tight[k] if k in tight else Term(Gram(bounds[k])) for k in sorted(member.operators)]
         terms += [] if curvature is None else [Term(Gram(curvature))]
         terms += objective_terms(member)
-        solver = pencil(terms, member.source, flat=is_newton)
+        solver = pencil(terms or [Term(Gram())], member.source, flat=is_newton)
         assert solver is not None
         return Node({}, bounds, curvature, solver)
 

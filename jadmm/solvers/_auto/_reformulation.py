@@ -96,8 +96,13 @@ def _with_cheap_function(group: Group) -> Group:
 
 
 def has_newton_step(group: Group) -> bool:
-    """Whether the group's smooth part is handled with its full Hessian as the metric."""
+    """Whether the group's smooth part stays in its subproblem, which Newton's method solves."""
     return group.smooth is not None and group.function._is_quadratic and real_size(group.source) <= LARGEST_NEWTON
+
+
+def linearised_part(program: Program) -> Program:
+    """The program with only those smooth parts that are linearised."""
+    return replace(program, groups=tuple(replace(g, smooth=None) if has_newton_step(g) else g for g in program.groups))
 
 
 def reformulate(program: Program) -> Reformulated:

@@ -123,7 +123,7 @@ def equilibrate(program: Program, group: Group, constraint: int) -> tuple[Array,
         if squares := _sparse_squares(member, constraint):
             return squares._apply(divide(1, columns))
         gram = member.operators[constraint]._cogram(member.source, divide(1, columns))
-        return gram_diagonal(gram, group.source.ndim) if gram and gram.factors else None
+        return gram_diagonal(gram, program.rhs[constraint].ndim) if gram and gram.factors else None
 
     def row_sizes(sizes: Array) -> Array:
         known = group.map(rows_of, sizes)

@@ -11,22 +11,20 @@ from jax import Array
 
 from jadmm._arrays import cast, inner, real_size, select, zeros
 from jadmm._gauge import Gauge
-from jadmm._gram import materialise
-from jadmm._group import Group
 from jadmm._linalg import run_if
-from jadmm._module import static
-from jadmm._point import Point
+from jadmm._module import replace, static
+from jadmm._origin import may_be_undefined
+from jadmm._point import Point, origin
 from jadmm._program import Program
 from jadmm.solvers._auto._acceleration import Accelerator, Anderson, Halpern, Step
-from jadmm.solvers._auto._guards import guard_bounds, guard_curvature
+from jadmm.solvers._auto._guards import FIRST_MEASUREMENT, guard_bounds, guard_curvature, remeasured
 from jadmm.solvers._auto._iterate import Iterate, Secant, position_at
 from jadmm.solvers._auto._plan import Plan, make_plan
-from jadmm.solvers._auto._reformulation import Reformulated, has_newton_step, reformulate
+from jadmm.solvers._auto._reformulation import Reformulated, reformulate
 from jadmm.solvers._auto._review import balanced_penalties, has_run_away, mark, rescaled
 from jadmm.solvers._auto._sweep import Position, Sweep, Tuning
 from jadmm.solvers._auto._terms import unflatten
 from jadmm.solvers._base import Solver
-from jadmm.solvers._weights import hessian_product
 
 SHORTEST_WAIT = 4  # iterations between reviews; later it is a sixth of all so far
 WARM_WAIT = 16  # before the first review of a penalty that came with a warm start
@@ -70,7 +68,12 @@ class Auto(Solver):
     def _prepare(self, program: Program, gauge: Gauge, start: Point) -> Plan:
         program, start = jax.lax.stop_gradient((program, start))
         form = reformulate(program)
-        return make_plan(form.program, gauge, form.gauge_origins(), form.program.zeros())
+        x = (
+            form.program.zeros()
+            if gauge.origin is None
+            else form.lift_point(replace(origin(program), x=gauge.origin)).x
+        )
+        return make_plan(form.program, gauge, form.gauge_origins(), x)
 
     def _assemble(self, program: Program, plan: Plan) -> Setup:
         form = reformulate(program)
@@ -81,13 +84,12 @@ class Auto(Solver):
         one = jnp.ones((), program.precision)
         level = cast(start.penalty, program.precision) / sweep.plan.level
         penalties = dict.fromkeys(sweep.structs, jnp.where(level > 0, level, one))
-        hessians = tuple(
-            jnp.zeros((*group.batch, *[real_size(group.source)] * 2), program.precision)
-            if has_newton_step(group)
-            else None
-            for group in sweep.groups
-        )
-        tuning = Tuning(penalties, jnp.array(False), one, one, hessians, (), ())
+        curvatures = {
+            index: node.curvature
+            for index, node in enumerate(sweep.plan.nodes)
+            if node.curvature is not None and node.pencil is None and may_be_undefined(sweep.linearised)
+        }
+        tuning = Tuning(penalties, jnp.array(False), one, curvatures, one, (), ())
         blank = jax.tree.map(zeros, jax.eval_shape(sweep.factorised, tuning))
         tuning = tuning._replace(node_factors=blank.node_factors, projection_factors=blank.projection_factors)
 
@@ -95,9 +97,13 @@ class Auto(Solver):
         heading = None
         if start.earlier and self.acceleration == "anderson":
             heading = optax.tree.sub(position, position_at(sweep, tuning, setup.form.lift_point(start.earlier))[0])
-        secant = Secant(position, program.zeros(), 0 * one, 0 * one) if program.has_smooth else None
+        secant = (
+            Secant(position, program.zeros(), 0 * one, 0 * one, FIRST_MEASUREMENT * one)
+            if sweep.linearised.has_smooth
+            else None
+        )
         zero = jnp.zeros((), jnp.int32)
-        accelerator = self._accelerator(position, program)
+        accelerator = self._accelerator(position, sweep)
         first = mark(sweep, tuning, position, outputs)
         return Iterate(
             position,
@@ -114,13 +120,13 @@ class Auto(Solver):
             jnp.array(False),
         )
 
-    def _accelerator(self, position: Position, program: Program) -> Accelerator:
+    def _accelerator(self, position: Position, sweep: Sweep) -> Accelerator:
         if self.acceleration is None:
             return Accelerator()
         if self.acceleration == "halpern":
             # A linearised smooth part leaves the map only 2/3-averaged, so it cannot be reflected fully.
-            return Halpern.start(position, 1.4 if program.has_smooth else 2.0)
-        return Anderson.start(position, self.memory or _default_memory(position, program))
+            return Halpern.start(position, 1.4 if sweep.linearised.has_smooth else 2.0)
+        return Anderson.start(position, self.memory or _default_memory(position, sweep.program))
 
     def _is_due(self, iterate: Iterate) -> Array:
         return iterate.stale | (iterate.iteration >= iterate.next_review)
@@ -135,20 +141,14 @@ class Auto(Solver):
         tuning, secant = old.tuning._replace(penalties=select(changed, penalties, old.tuning.penalties)), old.secant
         tuning = tuning._replace(is_plain=has_run_away(tuning.penalties) | (old.iteration >= LAST_REVIEW))
         if secant is not None:
-            x = [frozen.position.x.get(index) for index in range(len(sweep.groups))]
-            hessians = tuple(
-                g.map(_hessian, part) if has_newton_step(g) else None for g, part in zip(sweep.groups, x, strict=True)
-            )
             shrunk = jnp.maximum(jnp.maximum(secant.peak, 0.25) * tuning.lipschitz, secant.floor)
-            if any(hessian is not None for hessian in hessians):
-                shrunk, changed = jnp.maximum(jnp.minimum(1, tuning.lipschitz), shrunk), changed | scheduled
             shrinks = scheduled & (old.iteration > 0) & (changed | (shrunk < 0.6 * tuning.lipschitz))
             lipschitz = jnp.where(shrinks, jnp.minimum(shrunk, tuning.lipschitz), tuning.lipschitz)
-            tuning, changed = (
-                tuning._replace(lipschitz=lipschitz, hessians=jax.lax.stop_gradient(hessians)),
-                changed | shrinks,
-            )
+            tuning, changed = tuning._replace(lipschitz=lipschitz), changed | shrinks
             secant = secant._replace(peak=0 * secant.peak, floor=jnp.where(scheduled, 0.7, 1) * secant.floor)
+        if tuning.curvatures:
+            tuning, secant, is_new = remeasured(sweep, frozen, tuning, secant)
+            changed |= is_new
         restart = changed | (scheduled & (self.acceleration == "halpern"))
         image = rescaled(sweep, old.tuning, tuning, old.image, old.outputs)
         position = select(restart & ~old.stale, image, rescaled(sweep, old.tuning, tuning, old.position, old.outputs))
@@ -169,11 +169,13 @@ class Auto(Solver):
         )
 
     def _advance(self, setup: Setup, old: Iterate) -> Iterate:
-        sweep, program, tuning = setup.sweep, setup.form.program, old.tuning
+        sweep, tuning = setup.sweep, old.tuning
         slopes = None
         if old.secant is not None:
             x = tuple(old.position.x.get(index, result.x) for index, result in enumerate(old.outputs.results))
-            slopes = program.smooth_gradient(x)[1]
+            value, slopes = sweep.linearised.smooth_gradient(x)
+            # Outside the domain of a logarithm, its gradient is still finite.
+            slopes = tuple(jnp.where(jnp.isfinite(value), slope, jnp.nan) for slope in slopes)
         image, outputs = sweep(tuning, old.position, old.outputs, slopes)
         new = old._replace(image=image, outputs=outputs, iteration=old.iteration + 1)
         start = old.position
@@ -245,7 +247,3 @@ def _default_memory(position: Position, program: Program) -> int:
     most = 24 if len(position.z) > 1 or program.has_smooth else 10
     size = sum(map(real_size, jax.tree.leaves(position)))
     return max(6 if program.has_smooth else 2, min(most, CACHED_ENTRIES // size))
-
-
-def _hessian(member: Group, x: Array) -> Array:
-    return materialise(hessian_product(member.smooth._value, x), member.source)  # type: ignore[union-attr]

@@ -16,13 +16,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, cast, from_real, gradient, to_real
+from jadmm._arrays import Numeric, cast, gradient, to_real
 from jadmm._group import Group
-from jadmm._module import replace
 from jadmm._program import Arrays, Program
-from jadmm.solvers._auto._pencil import DensePencil, Pencil
+from jadmm.solvers._auto._newton import newton_update
+from jadmm.solvers._auto._pencil import DensePencil
 from jadmm.solvers._auto._plan import Node, Plan
-from jadmm.solvers._auto._reformulation import has_newton_step
+from jadmm.solvers._auto._reformulation import has_newton_step, linearised_part
 from jadmm.solvers._auto._splitting import within
 from jadmm.solvers._auto._terms import flatten, objective_terms, pad, unflatten
 from jadmm.solvers._update import ProxUpdate, Result, Subproblem
@@ -44,8 +44,8 @@ class Tuning(NamedTuple):
     penalties: ByLink
     is_plain: Array  # whether acceleration is off
     lipschitz: Array
+    curvatures: dict[int, Array]  # by group, the diagonal metrics of the smooth parts that have been measured again
     safety: Array
-    hessians: tuple[Array | None, ...]
     node_factors: tuple[Array | None, ...]
     projection_factors: tuple[Array | None, ...]
 
@@ -77,14 +77,19 @@ class Sweep:
                 {link: within(program.groups[i], projection.constraints) for i, link in projection.links}
             )
             self.structs |= {link: group.struct for link, group in self.members[-1].items()}  # type: ignore[misc]
+        self.linearised = linearised_part(program)
         self.inexact = [
             index
             for index, (group, node) in enumerate(zip(self.groups, plan.nodes, strict=True))
-            if node.bounds or node.curvature is not None or has_newton_step(group) or not group.operators
+            if node.bounds or node.curvature is not None or not group.operators
         ]
 
     def penalty(self, tuning: Tuning, link: int) -> Array:
         return tuning.penalties[link] * pad(self.plan.weights[link], self.structs[link])
+
+    def node(self, tuning: Tuning, index: int) -> Node:
+        node = self.plan.nodes[index]
+        return node._replace(curvature=tuning.curvatures.get(index, node.curvature))
 
     def excess(self, image: Numeric, link: int) -> Array:
         """image − b."""
@@ -147,7 +152,7 @@ class Sweep:
     def _update(
         self, index: int, tuning: Tuning, position: Position, last: Outputs, slope: Array | None, targets: ByLink
     ) -> Result:
-        group, node, stage = self.groups[index], self.plan.nodes[index], self.splitting.stages[index]
+        group, node, stage = self.groups[index], self.node(tuning, index), self.splitting.stages[index]
         anchor = position.x.get(index, last.results[index].x)
         if (
             index not in position.x
@@ -176,8 +181,18 @@ class Sweep:
                 anchor - node.pencil.solve(factor, self.coefficients(tuning, member, node), total), None, None
             )
 
+        def newton(member: Group, node: Node, anchor: Array, pull: Array, old: Result) -> Result:
+            assert isinstance(node.pencil, DensePencil) and member.smooth is not None
+            # An extrapolated anchor may be outside the smooth part's domain, and the last answer is not.
+            matrix = node.pencil.matrix(self.coefficients(tuning, member, node))
+            slope = to_real(pull + gradient(member.function._value, anchor)[1]) + matrix @ to_real(old.x - anchor)
+            x, memory = newton_update(member.smooth._value, old.x, slope, matrix, old.memory)
+            return Result(x, None, memory)
+
         if node.pencil is None:
             return group.map(prox, node, anchor, pull, last.results[index].memory)
+        if has_newton_step(group):
+            return group.map(newton, node, anchor, pull, last.results[index])
         return group.map(solve, node, anchor, pull, tuning.node_factors[index])
 
     def _proximal(self, tuning: Tuning, member: Group, node: Node) -> Numeric:
@@ -215,19 +230,11 @@ class Sweep:
     def factorised(self, tuning: Tuning) -> Tuning:
         """`tuning` with its factorisations brought up to date."""
 
-        def factor(member: Group, node: Node, hessian: Array | None) -> Array | None:
-            solver: Pencil | None = node.pencil
-            coefficients = self.coefficients(tuning, member, node) if solver else []
-            if isinstance(solver, DensePencil) and hessian is not None:
-                solver, coefficients = (
-                    replace(solver, matrices=(*solver.matrices, hessian)),
-                    [*coefficients, tuning.lipschitz],
-                )
-            return solver.factor(coefficients) if solver else None
+        def factor(member: Group, node: Node) -> Array | None:
+            is_factorised = node.pencil is not None and not has_newton_step(member)
+            return node.pencil.factor(self.coefficients(tuning, member, node)) if is_factorised else None  # type: ignore[union-attr]
 
-        nodes = tuple(
-            g.map(factor, *data) for g, *data in zip(self.groups, self.plan.nodes, tuning.hessians, strict=True)
-        )
+        nodes = tuple(group.map(factor, node) for group, node in zip(self.groups, self.plan.nodes, strict=True))
         pairs = zip(self.plan.pencils, self.members, strict=True)
         projections = tuple(
             solver.factor([1 / tuning.penalties[link] for link in members]) for solver, members in pairs
@@ -237,14 +244,10 @@ class Sweep:
     def smooth_metric(self, tuning: Tuning, x: dict[int, Array]) -> dict[int, Array]:
         """The metric that is meant to majorise the smooth parts' Hessian, applied to `x`."""
 
-        def apply(_: Group, curvature: Array | None, hessian: Array | None, part: Array) -> Array:
-            dense = 0 * part if hessian is None else from_real(hessian @ to_real(part), part)
-            return tuning.lipschitz * (dense if curvature is None else dense + curvature * part)
+        def apply(_: Group, curvature: Array | None, part: Array) -> Array:
+            return 0 * part if curvature is None else tuning.lipschitz * curvature * part
 
-        return {
-            i: self.groups[i].map(apply, self.plan.nodes[i].curvature, tuning.hessians[i], part)
-            for i, part in x.items()
-        }
+        return {i: self.groups[i].map(apply, self.node(tuning, i).curvature, part) for i, part in x.items()}
 
     def loose_metric(self, tuning: Tuning, position: Position) -> Position:
         """The proximal terms of the loose links, bound − AᴴωA, which must be positive semidefinite."""

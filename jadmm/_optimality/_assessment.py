@@ -1,0 +1,149 @@
+"""Judging a point, or the exact zero that it is on its way to."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jadmm._arrays import Numeric, divide, select
+from jadmm._gauge import Gauge, largest_by_part, measure_units, rms
+from jadmm._linalg import run_if
+from jadmm._module import replace
+from jadmm._optimality._reporting import WithGap
+from jadmm._optimality._residuals import Errors, KKTTest
+from jadmm._optimality._scales import balanced_length
+from jadmm._point import Point
+from jadmm._problem import Problem
+from jadmm._program import Arrays, Program
+
+NEGLIGIBLE = 1e-4  # `kkt_residuals` tries 0 for an x or a dual that is this much smaller than the data suggest
+
+
+class Assessment(NamedTuple):
+    """The errors of the better of a point and its limit.
+
+    Attributes:
+        objective: NaN unless the exact test ran.
+        zeroed: In a row for x and a row for the multipliers, the parts of the problem in which they were set to 0.
+    """
+
+    errors: Errors
+    objective: Array
+    zeroed: Array
+
+    @staticmethod
+    def blank(gauge: Gauge) -> Assessment:
+        unknown = jnp.full_like(gauge.length[0], jnp.nan)
+        return Assessment(Errors(unknown, unknown, unknown), unknown, jnp.zeros((2, len(gauge.length)), bool))
+
+    def answer(self, program: Program, gauge: Gauge, point: Point) -> Point:
+        """The point that has these errors."""
+        return _with_zeros(program, gauge, point, self.zeroed)
+
+
+def assess(program: Program, gauge: Gauge, point: Point, tol: Numeric, always_exact: Array | bool) -> Assessment:
+    """The errors of a point: exact if `always_exact` or if they are within `tol`, and otherwise estimated.
+
+    A sequence that tends to 0 keeps a relative error of 1. So where x or the multiplier is within `tol` of 0,
+    in the units that the data suggest, 0 itself is tested too. The data only propose it, and excuse nothing.
+    """
+    distances = _distances_from_zero(program, gauge, point)
+    proposed = distances <= tol
+    # Neither, x, the multiplier, and both.
+    choices = jnp.array([[False, False], [True, False], [False, True], [True, True]])
+    is_possible = jnp.all(~choices | jnp.any(proposed & (distances != 0), axis=1)[None], axis=1)
+
+    def attempt(carry: tuple[Array, Assessment]) -> tuple[Array, Assessment]:
+        choice, best = carry
+        zeroed = choices[choice][:, None] & proposed
+        test = KKTTest(program, gauge, _with_zeros(program, gauge, point, zeroed))
+        estimate = test.estimate()
+
+        def exact() -> tuple[Errors, Array]:
+            objective = program.objective(test.point.x)
+            return jax.tree.map(jnp.maximum, estimate, test.exact(objective)), objective
+
+        errors, objective = run_if(always_exact | (estimate.worst <= tol), exact, (estimate, blank.objective))
+        moved = jnp.max(jnp.where(zeroed, jnp.maximum(distances, 0), 0), axis=1)
+        errors = Errors(jnp.maximum(errors.primal, moved[0]), jnp.maximum(errors.dual, moved[1]), errors.gap)
+        best = select((choice == 0) | (errors.worst < best.errors.worst), Assessment(errors, objective, zeroed), best)
+        later = is_possible & (jnp.arange(len(choices)) > choice) & (always_exact | ~(best.errors.worst <= tol))
+        return jnp.where(jnp.any(later), jnp.argmax(later), len(choices)).astype(choice.dtype), best
+
+    blank = Assessment.blank(gauge)
+    return jax.lax.while_loop(lambda carry: carry[0] < len(choices), attempt, (jnp.zeros((), jnp.int32), blank))[1]
+
+
+def _distances_from_zero(program: Program, gauge: Gauge, point: Point) -> Array:
+    """For each part, the size of x and of the multiplier in the data's units; −1 for a multiplier with no objective."""
+    entries = zip(program.groups, gauge.gains, gauge.group_parts, point.normal or (None,) * len(point.x), strict=True)
+    prices = [(rms(dual) / row, part) for dual, row, part in zip(point.dual, gauge.rows, gauge.row_parts, strict=True)]
+    prices += [(rms(jnp.abs(n) / group.spread(gain)), part) for group, gain, part, n in entries if n is not None]
+    price = largest_by_part((p[0] for p in prices), (p[1] for p in prices), len(gauge.length), program.precision)
+    price, length = jnp.stack(price), jnp.stack(balanced_length(program, gauge, point.x))
+    return jnp.stack(
+        [divide(length, jnp.stack(gauge.length), length), divide(price, jnp.stack(gauge.slope), -jnp.sign(price))]
+    )
+
+
+def _with_zeros(program: Program, gauge: Gauge, point: Point, zeroed: Array) -> Point:
+    def cleared(arrays: Any, parts: tuple[int, ...], row: int) -> Any:
+        pairs = zip(arrays or (), parts, strict=False)
+        return arrays and tuple(select(zeroed[row, part], optax.tree.zeros_like(a), a) for a, part in pairs)
+
+    x = list(cleared(point.x, gauge.group_parts, 0))
+    for index, (group, run, part) in enumerate(zip(program.groups, program.blocks, gauge.group_parts, strict=True)):
+        if not run:  # a slack takes up all of its bound
+            (k,) = group.operators
+            x[index] = jnp.where(zeroed[0, part], jnp.maximum(program.layout.senses[k] * program.rhs[k], 0), x[index])
+    return replace(
+        point,
+        x=tuple(x),
+        dual=cleared(point.dual, gauge.row_parts, 1),
+        normal=cleared(point.normal, gauge.group_parts, 1),
+        subgradient=cleared(point.subgradient, gauge.group_parts, 1),
+        copy_gap=jnp.where(jnp.any(zeroed[0]), 0, point.copy_gap),
+    )
+
+
+class _Pair(NamedTuple):
+    primal: Array
+    dual: Array
+
+
+class Residuals(_Pair, WithGap):
+    """The relative KKT residuals as a pair, with the relative duality gap as the attribute `gap`."""
+
+
+def kkt_residuals(problem: Problem, x: Any, dual: Any = None) -> Residuals:
+    """The relative residuals of Ax = b and of 0 ∈ ∂f(x) + Aᴴdual, computed from the problem alone.
+
+    The result unpacks as `primal, dual`, and also has the relative duality gap as `.gap`. `Status.CONVERGED`
+    means that all three are within `tol`. Nothing comes from a solver, so this can check an answer from
+    anywhere, and a change of units leaves it as it is.
+
+    Args:
+        problem: The problem.
+        x: Values shaped like `solution.x`.
+        dual: Multipliers shaped like `solution.dual`; None if there is no constraint.
+
+    Example:
+        >>> problem = Problem([Block(F.SquaredL2Norm())], rhs=[2.0])
+        >>> residuals = kkt_residuals(problem, [[2.0]], [-2.0])
+        >>> [float(value) for value in (*residuals, residuals.gap)]
+        [0.0, 0.0, 0.0]
+    """
+    layout = problem._layout
+    return Residuals.of(*_errors(problem, layout.pack(x), layout.pack_dual(dual)))
+
+
+@jax.jit
+def _errors(problem: Problem, x: Arrays, dual: Arrays) -> Errors:
+    with jax.default_matmul_precision("highest"):
+        program = problem._program()
+        point = Point(program.with_slack(program.gather(x)), dual)
+        return assess(program, measure_units(program, point.x), point, NEGLIGIBLE, True).errors

@@ -1,0 +1,174 @@
+"""The three relative errors of a point: of the constraints, of stationarity and of the objective."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._arrays import Numeric, epsilon, inner, norm, squared
+from jadmm._gauge import Gauge, with_smooth_functions_moved
+from jadmm._optimality import _scales
+from jadmm._optimality._scales import Scale, member_rms
+from jadmm._optimality._subgradients import Stationarity, domain_normal, stationarity
+from jadmm._point import Point
+from jadmm._program import Arrays, Program
+from jadmm.functions import Zero
+
+CANCELLED_STEP = 1e-2  # a variable near 0 takes prox steps as if it were this much of the largest
+
+
+class Errors(NamedTuple):
+    """CONVERGED means that all three are within the tolerance."""
+
+    primal: Array
+    dual: Array
+    gap: Array
+
+    @property
+    def worst(self) -> Array:
+        worst = jnp.maximum(jnp.maximum(self.primal, self.dual), self.gap)
+        return jnp.where(jnp.isnan(worst), jnp.inf, worst)
+
+
+def relative(error: Array, scale: Array) -> Array:
+    """|error| / scale, where a scale that has overflowed or vanished can never pass for convergence."""
+    scale = jnp.where(jnp.isfinite(scale), jnp.maximum(scale, jnp.finfo(scale.dtype).tiny), jnp.nan)
+    return jnp.where(error == 0, 0, jnp.abs(error) / scale)
+
+
+def pairing(a: Array, b: Array) -> Array:
+    """|Re⟨a, b⟩|, or the size that it would have with random signs if that is larger."""
+    products = (a.conj() * b).real
+    return jnp.maximum(jnp.abs(jnp.sum(products)), jnp.sqrt(jnp.sum(squared(products))))
+
+
+class KKTTest:
+    """The test at one point. `estimate` costs a few products, and `exact` also a prox and the objective.
+
+    A domain's normal that the solver does not give is found until it has `settled` to that share of the residual.
+    """
+
+    def __init__(self, program: Program, gauge: Gauge, point: Point, settled: float = 1e-3) -> None:
+        self.written, self.program = program, with_smooth_functions_moved(program)
+        self.gauge, self.point = gauge, point
+        self.floor = _scales.fractions(program.precision).floor
+        self.length = _scales.balanced_length(self.program, gauge, point.x)
+        self.residual, self.rows = _scales.row_scales(self.program, gauge, point.x, self.length)
+        self.smooth_value, self.slopes = self.program.smooth_gradient(point.x)
+        pulls = self.program.adjoint(point.dual)
+        self.gradient = tuple(map(jnp.add, pulls, self.slopes))
+        self.normals = tuple(self._normal(index, settled) for index in range(len(pulls)))
+        forces = [[f for f in forces if f is not None] for forces in zip(pulls, self.slopes, self.normals, strict=True)]
+        self.columns = _scales.column_scales(self.program, gauge, point.dual, forces)
+        self.primal = self._largest(
+            norm(relative(r, row.divisor)) for r, row in zip(self.residual, self.rows, strict=True)
+        )
+
+    def _normal(self, index: int, settled: float) -> Array | None:
+        group, gradient = self.program.groups[index], self.gradient[index]
+        known = self.point.normal[index] if self.point.normal else None
+        if group.domain is None or known is not None:
+            return known
+        slope = self.gauge.group_slopes[index] * self.gauge.gains[index]
+        size = jnp.maximum(group.norms(gradient), math.sqrt(group.size) * slope)
+        step = self._step(index, group.spread(jnp.where(size > 0, size, 1)), by_entry=False)
+        return group.map(functools.partial(domain_normal, settled=settled), self.point.x[index], gradient, step)
+
+    def _largest(self, values: Iterable[Array]) -> Array:
+        return functools.reduce(jnp.maximum, map(jnp.max, values), jnp.zeros((), self.program.precision))
+
+    def estimate(self) -> Errors:
+        """The errors from the solver's own subgradients, with lenient floors. It can only filter points."""
+        point, zero = self.point, jnp.zeros((), self.program.precision)
+        if point.subgradient is None:
+            return Errors(self.primal, zero, zero)
+
+        def block(index: int) -> Stationarity:
+            function = self.program.groups[index].function
+            is_smooth = function is not self.written.groups[index].function or isinstance(function, Zero)
+            known = [None if is_smooth else point.subgradient[index], self.normals[index]]  # type: ignore[index]
+            error = sum((part for part in known if part is not None), self.gradient[index])
+            return Stationarity(error, error, zero)
+
+        scales = self._floored(_scales.data_slopes(self.program, self.gauge))
+        errors = self._errors(list(map(block, range(len(point.x)))), scales, jnp.inf)
+        return errors._replace(dual=jnp.maximum(errors.dual, point.copy_gap))
+
+    def exact(self, objective: Array) -> Errors:
+        """The errors from the problem and the point alone."""
+        point = self.point
+        scales = self._floored(_scales.curvature_slopes(self.program, self.gauge, point.x, self.length))
+
+        def block(index: int) -> Stationarity:
+            group, gradient = self.program.groups[index], self.gradient[index]
+            if isinstance(group.function, Zero) and group.domain is None:
+                return Stationarity(gradient, gradient, jnp.zeros_like(objective))
+            step, normal = self._step(index, scales[index].divisor), self.normals[index]
+            return group.map(stationarity, point.x[index], gradient, step, normal)
+
+        errors = self._errors(list(map(block, range(len(point.x)))), scales, jnp.abs(objective))
+        # Outside the domain of a logarithm, its gradient is still finite.
+        return errors._replace(gap=jnp.where(jnp.isfinite(self.smooth_value), errors.gap, jnp.inf))
+
+    def steps(self) -> Arrays:
+        """For each member of each group, a prox step in the problem's own units."""
+        scales = self._floored(_scales.data_slopes(self.program, self.gauge))
+        return tuple(self._step(index, scale.divisor, by_entry=False) for index, scale in enumerate(scales))
+
+    def _floored(self, floors: Arrays) -> list[Scale]:
+        """The scales of stationarity. Where there is none at all, any tiny one shows whether x is a minimiser."""
+
+        def scale(index: int) -> Scale:
+            group, (divisor, terms, typical), floor = self.program.groups[index], self.columns[index], floors[index]
+            divisor = divisor + self.floor * math.sqrt(group.size) * floor
+            slope = self.gauge.slope[self.gauge.group_parts[index]]
+            tiny = epsilon(floor.dtype) ** 2 * jnp.where(slope > 0, slope, 1) * group.spread(self.gauge.gains[index])
+            return Scale(jnp.where(divisor > 0, divisor, tiny), jnp.where(divisor > 0, terms + floor, tiny), typical)
+
+        return list(map(scale, range(len(floors))))
+
+    def _step(self, index: int, divisor: Array, by_entry: bool = True) -> Array:
+        """The step that a gradient as large as its scale needs to move x by its own size."""
+        group, part, x = self.program.groups[index], self.gauge.group_parts[index], self.point.x[index]
+        length = jnp.where(self.length[part] > 0, self.length[part], self.gauge.length[part])
+        length = CANCELLED_STEP * jnp.where(length > 0, length, 1) / self.gauge.gains[index]
+        divisor = jnp.broadcast_to(divisor, x.shape)
+        whole = jnp.max(divisor, axis=tuple(range(len(group.batch), x.ndim)))
+        shape = divisor / group.spread(whole)
+        if not (by_entry and all(term._is_elementwise for term in (group.function, group.domain) if term)):
+            return math.sqrt(group.size) * jnp.maximum(member_rms(group, x), length) / whole
+        # An entry with a small gradient is in other units, in which x is larger.
+        size = jnp.maximum(member_rms(group, jnp.abs(x) * shape), length)
+        return math.sqrt(group.size) * (group.spread(size / whole) / shape) / shape
+
+    def _errors(self, blocks: Sequence[Stationarity], scales: Sequence[Scale], objective: Numeric) -> Errors:
+        groups, (x, dual) = self.program.groups, (self.point.x, self.point.dual)
+        residual = self._largest(
+            group.norms(relative(block.size, scale.divisor))
+            for group, block, scale in zip(groups, blocks, scales, strict=True)
+        )
+        if not self.program.has_smooth and all(group.function._is_indicator for group in groups):
+            return Errors(self.primal, residual, jnp.zeros_like(residual))
+
+        # By convexity, f(x) − f(x*) ≤ Re⟨error, x − x*⟩ + shortfall − Re⟨dual, Ax − b⟩.
+        terms = [
+            *zip(dual, self.residual, self.rows, strict=True),
+            *zip(x, (b.error for b in blocks), scales, strict=True),
+        ]
+        gap = sum(pairing(price, scale.beyond_rounding(error)) for price, error, scale in terms)
+        gap += sum(jnp.sum(block.shortfall) for block in blocks)
+        # Each term times its gradient has the objective's size, and none of its constant.
+        variation = sum(
+            jnp.maximum(jnp.abs(inner(slope, part)), jnp.abs(inner(block.error - gradient, part)))
+            for slope, gradient, block, part in zip(self.slopes, self.gradient, blocks, x, strict=True)
+        )
+        # A slack, which comes last, may be any size.
+        written = terms[: len(dual) + sum(map(bool, self.program.blocks))]
+        uncancelled = sum(jnp.sum(jnp.abs(price) * scale.terms) for price, _, scale in written)
+        size = jnp.maximum(jnp.fmin(objective, variation), self.floor * uncancelled)
+        return Errors(self.primal, residual, relative(gap, size))

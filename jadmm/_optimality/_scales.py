@@ -1,0 +1,194 @@
+"""The sizes that errors are measured against. They come from the point, and the data can only lower them."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._arrays import divide, epsilon, finite_or, geometric_mean, inner, is_double, noise, norm
+from jadmm._gauge import Gauge, largest_by_part, rms
+from jadmm._group import Group
+from jadmm._program import Arrays, Program
+
+OWN_SIZE = 30  # an entry whose terms are this much smaller than the others' is held to its own size
+ROUNDING = 8  # in machine precisions
+NUDGE = 0.1  # the relative move over which a function's values show its curvature
+
+
+class Fractions(NamedTuple):
+    """How small a scale may get. Times the default tolerance, both are a little above rounding.
+
+    Attributes:
+        cancelled: Next to what a product would be if nothing in it cancelled.
+        floor: Next to any other size at the point.
+    """
+
+    cancelled: float
+    floor: float
+
+
+def fractions(dtype: Any) -> Fractions:
+    return Fractions(1e-2, 1e-5) if is_double(dtype) else Fractions(1e-1, 2e-2)
+
+
+class Scale(NamedTuple):
+    """The sizes that each entry of a residual is compared with.
+
+    Attributes:
+        divisor: What it is divided by.
+        terms: The size of the terms that were summed into it.
+        typical: The size of those of a typical entry, in this one's units.
+    """
+
+    divisor: Array
+    terms: Array
+    typical: Array
+
+    def beyond_rounding(self, error: Array) -> Array:
+        """`error` without the entries that rounding explains."""
+        return jnp.where(jnp.abs(error) <= ROUNDING * epsilon(error.dtype) * (self.terms + self.typical), 0, error)
+
+
+def entry_scale(whole: Array, terms: Array, typical: Array, count: float) -> Array:
+    """The norm of the `whole`, except for an entry that is far smaller, even with a `typical` size added."""
+    return jnp.where(typical > 0, jnp.minimum(whole, OWN_SIZE * count * (terms + typical)), whole)
+
+
+def _least_known(first: Array, second: Array) -> Array:
+    """The smaller of two sizes, where 0 means unknown."""
+    return jnp.where((first > 0) & ((first < second) | (second == 0)), first, second)
+
+
+def _scrambled(x: Array, seed: int) -> Array:
+    """`x` with random signs, so that a product with it has the size that it would have if nothing cancelled."""
+    return jnp.where(noise(jax.ShapeDtypeStruct(x.shape, jnp.float32), seed) > 0, x, -x)
+
+
+def _by_part(gauge: Gauge, values: Iterable[Array]) -> Arrays:
+    return largest_by_part(values, gauge.group_parts, len(gauge.length), gauge.length[0].dtype)
+
+
+def member_rms(group: Group, x: Array) -> Array:
+    return group.norms(x) / math.sqrt(group.size)
+
+
+def balanced_length(program: Program, gauge: Gauge, x: Arrays) -> Arrays:
+    """For each part, the size of its largest variable in balanced units. A slack may be any size, and is left out."""
+    entries = zip(program.groups, x, gauge.gains, gauge.column_shapes, program.blocks, strict=True)
+    return _by_part(
+        gauge, (bool(run) * gain * member_rms(g, jnp.abs(part) * shape) for g, part, gain, shape, run in entries)
+    )
+
+
+def row_scales(program: Program, gauge: Gauge, x: Arrays, length: Arrays) -> tuple[Arrays, list[Scale]]:
+    """Ax − b and its scale, for each constraint."""
+    cancelled, floor = fractions(program.precision)
+    images = list(map(Group.forward, program.groups, x))
+    written = [index for index, run in enumerate(program.blocks) if run]
+    uncancelled = program.total(program.groups[i].forward(_scrambled(x[i], i)) for i in written)
+    demanded = program.residual(program.total(image for i, image in enumerate(images) if i not in written))
+
+    def scale(k: int) -> Scale:
+        part, count = gauge.row_parts[k], math.sqrt(program.rhs[k].size)
+        sizes = [norm(demanded[k]), cancelled * norm(uncancelled[k]), floor * count * length[part] / gauge.rows[k]]
+        for i in written:
+            group = program.groups[i]
+            if group.sharing(k) > 1 and k not in (group.columns or ()):
+                sizes.append(jnp.max(group.norms(group.images(k, x[i]))))
+            elif k in group.operators:
+                sizes.append(norm(images[i][k]))
+        terms = jnp.abs(demanded[k]) + jnp.abs(uncancelled[k])
+        typical = gauge.row_gains[k] * _least_known(gauge.demand[part], length[part])
+        return Scale(entry_scale(functools.reduce(jnp.maximum, sizes), terms, typical, count), terms, typical)
+
+    return program.residual(program.total(images)), list(map(scale, range(len(program.rhs))))
+
+
+def column_scales(program: Program, gauge: Gauge, dual: Arrays, forces: list[list[Array]]) -> list[Scale]:
+    """The scale of stationarity for each group, from the `forces` that its function's subgradient must balance."""
+    cancelled = fractions(program.precision).cancelled
+    uncancelled = program.adjoint([_scrambled(part, k) for k, part in enumerate(dual)])
+    entries = zip(program.groups, uncancelled, gauge.gains, strict=True)
+    price = _by_part(gauge, (rms(jnp.abs(part) / group.spread(gain)) for group, part, gain in entries))
+
+    def scale(i: int) -> Scale:
+        group, count = program.groups[i], math.sqrt(program.groups[i].size)
+        usual = gauge.gains[i] * price[gauge.group_parts[i]]
+        whole = functools.reduce(jnp.maximum, map(group.norms, forces[i]), cancelled * count * usual)
+        terms = sum(map(jnp.abs, forces[i]), jnp.abs(uncancelled[i]))
+        shared = group.spread(usual) * gauge.column_shapes[i]
+        typical = _least_known(gauge.column_slopes[i], shared)
+        return Scale(entry_scale(group.spread(whole), terms, typical, count), terms, jnp.minimum(typical, shared))
+
+    return list(map(scale, range(len(program.groups))))
+
+
+def data_slopes(program: Program, gauge: Gauge) -> Arrays:
+    """The size that the data suggest for each entry of a gradient. It bounds `curvature_slopes` at no cost."""
+    entries = zip(
+        program.groups, gauge.group_parts, gauge.gains, gauge.column_shapes, gauge.origin_gradient, strict=True
+    )
+    return tuple(
+        group.spread(gauge.slope[part] * gain) * shape + jnp.abs(first) for group, part, gain, shape, first in entries
+    )
+
+
+def curvature_slopes(program: Program, gauge: Gauge, x: Arrays, length: Arrays) -> Arrays:
+    """For each entry, how much its gradient would change if x changed by its own size, at the present curvature.
+
+    Where gradients and multipliers vanish, this is what they are known next to.
+    """
+    groups, parts = program.groups, gauge.group_parts
+    units = [g.spread(gain) * shape for g, gain, shape in zip(groups, gauge.gains, gauge.column_shapes, strict=True)]
+    # A residual is known only as well as the other terms of its constraint.
+    sizes = [jnp.abs(x[i]) + bool(g.operators) * length[parts[i]] / units[i] for i, g in enumerate(groups)]
+    changes = [group.map(_prox_curvature, part, size) for group, part, size in zip(groups, x, sizes, strict=True)]
+    if program.has_smooth:
+        changes = list(map(jnp.add, changes, _smooth_curvature(program, gauge, x, sizes)))
+    # A multiplier is known as well as the least curved block fixes it.
+    flatness = _by_part(
+        gauge, (divide(1, geometric_mean(change / unit)) for change, unit in zip(changes, units, strict=True))
+    )
+    shared = [
+        bool(g.operators) * divide(unit, flatness[part]) for g, unit, part in zip(groups, units, parts, strict=True)
+    ]
+    return tuple(map(jnp.minimum, map(jnp.add, changes, shared), data_slopes(program, gauge)))
+
+
+def _jittered(x: Array, size: Array, seed: int) -> Array:
+    return size.astype(x.dtype) * noise(x, seed)
+
+
+def _smooth_curvature(program: Program, gauge: Gauge, x: Arrays, sizes: list[Array]) -> list[Array]:
+    """|∇²g·move|, for a move of the given sizes and for one that would change g by its own value, as x may be 0."""
+    (value, _), bend = jax.linearize(program.smooth_gradient, x)
+    # The units of a gradient are the inverse of its variable's.
+    directions = [divide(1, slopes, 1) for slopes in data_slopes(program, gauge)]
+    moves = tuple(
+        jnp.stack([_jittered(part, size, 2 * i), _jittered(part, direction, 2 * i + 1)])
+        for i, (part, size, direction) in enumerate(zip(x, sizes, directions, strict=True))
+    )
+    changes = [finite_or(change) for change in jax.vmap(bend)(moves)[1]]
+    energy = inner([move[1] for move in moves], [change[1] for change in changes])
+    stretch = finite_or(jnp.sqrt(divide(jnp.abs(value), jnp.maximum(energy, 0))))
+    return [jnp.abs(change[0]) + stretch * jnp.abs(change[1]) for change in changes]
+
+
+def _prox_curvature(member: Group, x: Array, size: Array) -> Array:
+    """The same from three values of a block's function. Zeros stay, so that an unpaid price plays no part."""
+    function = member.function
+    if function._is_indicator or function._is_homogeneous:
+        return jnp.zeros_like(size)
+    move = _jittered(x, NUDGE * jnp.where(x == 0, 0, size), 0)
+    # Only what stays inside the domain both ways.
+    if function._is_elementwise:
+        move = jnp.where((function._project(x + move) == x + move) & (function._project(x - move) == x - move), move, 0)
+    values = jax.vmap(function._value)(jnp.stack([x + move, x, x - move]))
+    energy = values[0] - 2 * values[1] + values[2] - 8 * epsilon(x.dtype) * jnp.max(jnp.abs(values))
+    return divide(finite_or(jnp.maximum(energy, 0)), NUDGE**2 * member.size * size)

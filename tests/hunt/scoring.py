@@ -1,0 +1,99 @@
+"""Solving the draws of a structure, and comparing each answer with the constructed optimum."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jadmm import Status, solve, solvers
+from tests.hunt.structures import STRUCTURES
+from tests.hunt.terms import Draw
+
+# A CONVERGED answer with a larger relative error is false.
+WRONG = {np.float64: 1e-3, np.float32: 3e-2}
+# An optimum counts as at least this much of the terms that cancel in it. Rounding the data moves it by eps of them.
+SMALLEST_OPTIMUM = {np.float64: 1e-7, np.float32: 1e-3}
+
+
+class Outcomes(NamedTuple):
+    """For each draw. `errors` holds the relative error of the objective and the relative infeasibility."""
+
+    status: np.ndarray
+    iterations: np.ndarray
+    errors: np.ndarray
+    is_false: np.ndarray
+
+
+def pools(count, seed=0):
+    return np.random.default_rng(seed).normal(size=(count, Draw.POOL))
+
+
+def rounded(tree, dtype):
+    return jax.tree.map(lambda a: a.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(a) else dtype), tree)
+
+
+def problem_of(name, dtype, pool, fitted):
+    return STRUCTURES[name](Draw(pool, dtype), rounded(fitted, dtype)).problem
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def fit(name, pools):
+    """The data that make each draw's point optimal, and that point."""
+    return jax.lax.map(lambda pool: STRUCTURES[name](Draw(pool, np.float64))[1:4], pools)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve(name, dtype, solver, pools, fitted, max_iter):
+    def one(pool, fitted):
+        solution = solve(problem_of(name, dtype, pool, fitted), getattr(solvers, solver)(), max_iter=max_iter)
+        return solution.status, solution.iterations, solution.x
+
+    return jax.vmap(one)(pools, fitted)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def true_errors(name, pools, fitted, best, dual, found, smallest):
+    def one(pool, fitted, best, dual, found):
+        instance = STRUCTURES[name](Draw(pool, np.float64), fitted)
+        problem = instance.problem
+        sizes = jax.tree.map(lambda a, b: jnp.abs(a) + jnp.abs(b), best, found)
+        values = jax.lax.map(problem.objective, jax.tree.map(lambda *x: jnp.stack(x), best, found)) - instance.constant
+        bends = jax.jvp(problem.gradient, (best,), (best,))[1]
+        pairs = zip(*map(jax.tree.leaves, (best, problem.adjoint(dual), bends)), strict=True)
+        cancelled = sum(jnp.sum(jnp.abs(x) * (jnp.abs(pull) + jnp.abs(bend))) for x, pull, bend in pairs)
+        infeasibility = 0.0
+        if not isinstance(dual, dict):
+            columns = jax.tree.leaves(jax.jacfwd(problem.apply)(jax.tree.map(jnp.real, best)))
+            terms = jnp.abs(problem.rhs) + sum(
+                jnp.tensordot(jnp.abs(A), size, size.ndim) for A, size in zip(columns, sizes, strict=True)
+            )
+            excess = problem.apply(found) - problem.rhs
+            excess = jnp.maximum(excess, 0) if instance.is_inequality else excess
+            # The bound of a loose inequality says nothing about the others.
+            scale = jnp.where(instance.is_inequality & (dual == 0), 0, terms) / instance.row_units
+            infeasibility = jnp.max(jnp.abs(excess) / jnp.maximum(terms, jnp.max(scale) * instance.row_units + 1e-300))
+            cancelled += jnp.sum(jnp.abs(dual) * terms)
+        size = jnp.maximum(jnp.abs(values[0]), smallest * cancelled)
+        if instance.units is not None:
+            size = jnp.maximum(size, problem.objective([smallest * unit for unit in instance.units]))
+        # Taking the constant off again costs its rounding.
+        error = jnp.maximum(jnp.abs(values[1] - values[0]) - 1e-15 * instance.constant, 0)
+        return jnp.stack([jnp.where(error == 0, 0, error / size), infeasibility])
+
+    return jax.vmap(one)(pools, fitted, best, dual, found)
+
+
+def hunt(name, dtype, count, seed=0, solver="Auto", max_iter=3000):
+    drawn = pools(count, seed)
+    fitted, best, dual = fit(name, drawn)
+    status, iterations, found = _solve(name, dtype, solver, drawn, fitted, max_iter)
+    errors = np.asarray(
+        true_errors(name, drawn, fitted, best, dual, rounded(found, np.float64), SMALLEST_OPTIMUM[dtype])
+    )
+    status = np.asarray(status)
+    is_wrong = (status == Status.CONVERGED) & ~(errors.max(axis=1) <= WRONG[dtype])
+    return Outcomes(
+        status, np.asarray(iterations), errors, is_wrong | np.isin(status, [Status.INFEASIBLE, Status.UNBOUNDED])
+    )

@@ -1,0 +1,45 @@
+"""A quick sample of the random problems that `make hunt` runs in full."""
+
+import jax
+import numpy as np
+import pytest
+
+from jadmm import Status
+from jadmm import functions as F
+from jadmm import operators as ops
+from tests.hunt import scoring
+from tests.hunt.structures import ANALYSES, PAIRS
+
+DRAWS = 60
+QUICK = [
+    ("quadratic program", np.float64),
+    ("linear program", np.float32),
+    ("exact fit, SquaredL2Norm", np.float64),
+    ("inequalities", np.float32),
+    ("LInfBall + NuclearNorm", np.float64),
+    ("two barriers + Quantile of Broadcast", np.float64),
+    ("flattening + L1Norm on everything", np.float32),
+]
+
+
+@pytest.mark.parametrize(("name", "dtype"), QUICK)
+def test_no_false_status(name, dtype):
+    found = scoring.hunt(name, dtype, DRAWS, max_iter=1000)
+    assert not found.is_false.any()
+    assert np.mean(found.status == Status.CONVERGED) > 0.8
+
+
+def test_the_score_sees_a_wrong_answer():
+    name, drawn = QUICK[0][0], scoring.pools(DRAWS)
+    fitted, best, dual = scoring.fit(name, drawn)
+    right, wrong = (
+        scoring.true_errors(name, drawn, fitted, best, dual, jax.tree.map(lambda x, c=c: c * x, best), 1e-7)
+        for c in (1.0, 1.01)
+    )
+    assert np.max(right) < 1e-12
+    assert np.all(np.max(wrong, axis=1)[np.any(best[0], axis=1)] > 1e-3)
+
+
+def test_every_function_and_operator_is_drawn():
+    assert {name for names in PAIRS for name in names} == set(F.__all__) - {"Function"}
+    assert {operator for _, operator, _ in ANALYSES} == {*ops.__all__, "callable"} - {"Operator"}
