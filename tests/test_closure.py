@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jadmm import Block, Problem
+from jadmm import Block, Problem, solve
+from jadmm import functions as F
 
 A = np.array([[1.0, 2.0, 0.0], [0.0, 1.0, 3.0], [4.0, 0.0, 1.0]])
 x = np.array([1.0, -2.0, 0.5])
@@ -71,3 +72,108 @@ def test_a_rebound_or_mutated_variable_is_seen_by_the_next_problem_only():
 def test_a_callable_may_close_over_a_tracer():
     images = jax.vmap(lambda matrix: problem_of(lambda v: matrix @ v).apply([x]))(np.stack([A, A.T]))
     np.testing.assert_allclose(images, [A @ x, x @ A])
+
+
+def half_square():
+    return jax.custom_jvp(lambda v: v @ v / 2)
+
+
+def by_defjvps(c):
+    fn = half_square()
+    fn.defjvps(lambda t, _, v: (v - c) @ t)
+    return fn
+
+
+def by_defjvp(c):
+    fn = half_square()
+    fn.defjvp(lambda primals, tangents: (fn(*primals), (primals[0] - c) @ tangents[0]))
+    return fn
+
+
+def by_symbolic_zeros(c):
+    fn = jax.custom_jvp(lambda v, other: v @ v / 2)
+
+    def rule(primals, tangents):
+        is_zero = [isinstance(tangent, jax.custom_derivatives.SymbolicZero) for tangent in tangents]
+        change = 0 * tangents[1] if is_zero[0] else (primals[0] - c * is_zero[1]) @ tangents[0]
+        return fn(*primals), change.astype(primals[0].dtype)
+
+    fn.defjvp(rule, symbolic_zeros=True)
+    return lambda v: fn(v, 1.0)
+
+
+def by_defvjp(c):
+    fn = jax.custom_vjp(lambda v: v @ v / 2)
+    fn.defvjp(lambda v: (fn(v), v), lambda v, t: (t * (v - c),))
+    return fn
+
+
+# Each has the value ‖v‖²/2, and claims the gradient v − c.
+RULES = {
+    "defjvps": by_defjvps,
+    "defjvp": by_defjvp,
+    "an array in the rule": lambda c: by_defjvp(np.full(3, c)),
+    "a JAX array in the rule": lambda c: by_defjvp(jnp.full(3, c)),
+    "inside a jit": lambda c: jax.jit(by_defjvp(c)),
+    "inside a scan": lambda c: lambda v: jax.lax.map(by_defjvp(c), v[None])[0],
+    "symbolic zeros": by_symbolic_zeros,
+    "custom_vjp": by_defvjp,
+}
+
+
+def smooth_problem(fn):
+    return Problem([Block(smooth=fn, shape=3)])
+
+
+@jax.jit
+def slope(problem):
+    return problem.gradient([x])[0]
+
+
+@pytest.mark.parametrize("name", RULES)
+def test_a_changed_derivative_rule_is_used(name):
+    for c in (1.0, 2.0):
+        np.testing.assert_allclose(slope(smooth_problem(RULES[name](c))), x - c)
+
+
+def test_a_changed_rule_of_a_rule_is_used():
+    def with_curvature(c):
+        identity, fn = jax.custom_jvp(lambda v: v), half_square()
+        identity.defjvps(lambda t, *_: c * t)
+        fn.defjvps(lambda t, _, v: identity(v) @ t)
+        return fn
+
+    hessian = jax.jit(lambda problem: jax.jacfwd(lambda v: problem.gradient([v])[0])(x))
+    for c in (1.0, 2.0):
+        np.testing.assert_allclose(hessian(smooth_problem(with_curvature(c))), c * np.eye(3))
+
+
+def test_a_solve_after_one_with_a_wrong_rule_has_its_own_answer():
+    def minimiser(c):
+        fn = by_defjvps(c)
+        return jax.jit(solve)(smooth_problem(lambda v: fn(v) - x @ v)).x[0]
+
+    assert not np.allclose(minimiser(1.0), x, atol=1e-5)
+    np.testing.assert_allclose(minimiser(0.0), x, atol=1e-5)
+
+
+def test_a_rule_that_refuses_is_no_error_until_it_is_needed():
+    fn = half_square()
+    fn.defjvp(lambda *_: 1 / 0)
+    problem = Problem([Block(F.Custom(prox=lambda v, step: v / (1 + step) + 0 * fn(v), value=lambda v: 0.0), shape=3)])
+    np.testing.assert_allclose(problem.prox([x], 1.0)[0], x / 2)
+
+
+SAME_RULES = {
+    "softplus": lambda c: lambda v: jax.nn.softplus(c * v).sum(),
+    "relu": lambda c: lambda v: (jax.nn.relu(c * v) ** 2).sum(),
+    "logsumexp": lambda c: lambda v: jax.nn.logsumexp(c * v),
+    "a function of the catalogue": lambda c: lambda v: F.NuclearNorm()(jnp.outer(v, c * x)),
+    "own": lambda c: lambda v: by_defjvp(np.ones(3))(c * v),
+}
+
+
+@pytest.mark.parametrize("name", SAME_RULES)
+def test_equal_rules_share_a_compilation(name):
+    first, second = (jax.tree.structure(smooth_problem(SAME_RULES[name](c))) for c in (2.0, 3.0))
+    assert first == second
