@@ -10,6 +10,7 @@ import pytest
 
 from jadmm import Block, Problem, Status, solve, solvers
 from jadmm import functions as F
+from jadmm.solvers._foreign import as_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 
@@ -60,14 +61,122 @@ def test_warm_starts_from_its_own_state_and_from_another_solvers():
         assert solve(problem_of(), PrimalDual(PlainState), init=init).iterations < cold.iterations / 4
 
 
-def test_equal_solvers_share_a_compilation_and_a_changed_one_does_not(monkeypatch):
-    solver = PrimalDual()
-    first = solve(problem_of(), solver, max_iter=1)
-    with monkeypatch.context() as patch:
-        patch.setattr(PrimalDual, "step", None.__eq__)  # tracing this would fail
-        np.testing.assert_array_equal(solve(problem_of(), PrimalDual(), max_iter=1).dual, first.dual)
+def first_dual(solver):
+    """After one step this is −size · rhs."""
+    return solve(problem_of(), solver, max_iter=1).dual
+
+
+def test_equal_solvers_share_a_compilation_and_a_changed_one_does_not():
+    traces = []
+
+    class Logged(PrimalDual):
+        def init(self, problem):
+            traces.append(self)
+            return super().init(problem)
+
+    solver = Logged()
+    first, count = first_dual(solver), len(traces)
+    np.testing.assert_array_equal(first_dual(Logged()), first)
+    assert len(traces) == count > 0
     solver.settings["size"] = 0.25
-    np.testing.assert_array_equal(solve(problem_of(), solver, max_iter=1).dual, first.dual / 2)
+    np.testing.assert_array_equal(first_dual(solver), first / 2)
+
+
+class Ascent:
+    __slots__ = ()
+
+    def init(self, problem):
+        return TupleState(problem.zeros(), jnp.zeros_like(problem.rhs))
+
+    def step(self, problem, state):
+        return state._replace(dual=state.dual - self.size * problem.rhs)
+
+
+@dataclasses.dataclass(slots=True)
+class Slotted(Ascent):
+    size: Any = 0.5
+
+
+def class_attribute(register=lambda kind: kind):
+    kind = register(dataclasses.make_dataclass("Own", [], bases=(Ascent,), namespace={"size": 0.5}))
+    return kind(), lambda: setattr(kind, "size", 0.25)
+
+
+def inherited_attribute():
+    parent, change = class_attribute()
+    return type("Child", (type(parent),), {})(), change
+
+
+def slot():
+    solver = Slotted()
+    return solver, lambda: setattr(solver, "size", 0.25)
+
+
+def property_of(read):
+    return type("Own", (Ascent,), {"size": property(read)})()
+
+
+def nested_slot():
+    solver, (inner, change) = property_of(lambda self: self.inner.size), slot()
+    solver.inner = inner
+    return solver, change
+
+
+def closure_variable():
+    options = {"size": 0.5}
+    return property_of(lambda self: options["size"]), lambda: options.update(size=0.25)
+
+
+def global_variable():
+    globals().update(SIZE=0.5)
+    return property_of(lambda self: SIZE), lambda: globals().update(SIZE=0.25)
+
+
+def replaced_code():
+    solver = property_of(lambda self: 0.5)
+    return solver, lambda: setattr(type(solver), "size", property(lambda self: 0.25))
+
+
+SIZE = 0.5
+SETTINGS = [class_attribute, inherited_attribute, slot, nested_slot, closure_variable, global_variable, replaced_code]
+
+
+def pytree_class_attribute():
+    return class_attribute(jax.tree_util.register_dataclass)
+
+
+@pytest.mark.parametrize("make", [*SETTINGS, pytree_class_attribute])
+def test_a_changed_setting_changes_the_key_of_the_compilation(make):
+    solver, change = make()
+    before = jax.tree.structure(as_solver(solver))
+    assert jax.tree.structure(as_solver(solver)) == before
+    change()
+    assert jax.tree.structure(as_solver(solver)) != before
+
+
+@pytest.mark.parametrize("make", [class_attribute, slot])
+def test_a_changed_setting_is_used(make):
+    solver, change = make()
+    np.testing.assert_array_equal(first_dual(solver), [-1.5, -0.25])
+    change()
+    np.testing.assert_array_equal(first_dual(solver), [-0.75, -0.125])
+
+
+def test_an_array_in_a_slot_is_traced():
+    duals = jax.vmap(lambda size: first_dual(Slotted(size)))(jnp.array([0.5, 0.25]))
+    np.testing.assert_array_equal(duals, [[-1.5, -0.25], [-0.75, -0.125]])
+
+
+def test_a_schedule_is_compared_by_what_it_reads():
+    def key():
+        return jax.tree.structure(as_solver(solver))
+
+    start = 1.0
+    solver = solvers.ADA(inexact=lambda k: start / k**2)
+    before = key()
+    assert key() == before
+    start = 0.1
+    assert key() != before
 
 
 def test_a_solver_that_goes_nowhere_is_not_believed():

@@ -5,58 +5,21 @@ from __future__ import annotations
 import copy
 import dataclasses
 import inspect
-import numbers
-import types
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jadmm._arrays import is_array_like
+from jadmm._closure import Closure
 from jadmm._gauge import measure_units
 from jadmm._module import Module, static
 from jadmm._point import Point
 from jadmm._problem import Problem
+from jadmm._snapshot import Snapshot, attributes
 from jadmm.solvers._base import Run, Solver, Start
-
-
-def _snapshot(value: Any, depth: int = 4) -> Any:
-    """Equal for objects with equal settings, and different once a setting has been changed in place."""
-    if isinstance(value, np.ndarray):
-        return value.shape, value.dtype, value.tobytes()
-    if isinstance(value, numbers.Number | str | bytes | None):
-        return type(value), value
-    if depth and isinstance(value, Mapping | list | tuple):
-        items = value.items() if isinstance(value, Mapping) else enumerate(value)
-        return type(value), *((key, _snapshot(item, depth - 1)) for key, item in items)
-    is_code = isinstance(value, type | types.ModuleType) or inspect.isroutine(value)
-    if depth and hasattr(value, "__dict__") and not (is_code or isinstance(value, jax.Array)):
-        return type(value), _snapshot(vars(value), depth), _Identity(value) if callable(value) else None
-    return _Identity(value)
-
-
-class _Identity:
-    """Compares by `is`, and keeps its object alive so that the identity is not reused."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-
-@dataclasses.dataclass(frozen=True)
-class _Settings:
-    """An object that is not a pytree, as static data."""
-
-    value: Any = dataclasses.field(compare=False)
-    snapshot: Hashable
 
 
 class _Fields(Module):
@@ -108,10 +71,12 @@ class Foreign(Solver):
     Attributes:
         tree: The object if it is a pytree. Otherwise those of its attributes that JAX can trace.
         settings: The rest of an object that is not a pytree.
+        classes: The classes in `tree`, whose attributes and methods a pytree's structure leaves out.
     """
 
     tree: Any
-    settings: _Settings | None = static()
+    settings: Snapshot | None = static()
+    classes: Snapshot = static()
 
     @property
     def method(self) -> Any:
@@ -175,15 +140,33 @@ def as_solver(solver: Any) -> Solver:
     if isinstance(solver, type):
         raise TypeError(f"solver must be an instance: write {solver.__name__}()")
     if isinstance(solver, Solver) and (type(solver).init, type(solver).step) == (Solver.init, Solver.step):
-        return solver
+        return _with_current_callables(solver)
     if not all(callable(getattr(solver, name, None)) for name in ("init", "step")):
         raise TypeError(f"a solver needs `init(problem)` and `step(problem, state)`, which {solver!r} lacks")
     if all(map(is_array_like, jax.tree.leaves(solver))):
-        return Foreign(solver, None)
-    attributes = getattr(solver, "__dict__", {}).items()
-    traced = {name: value for name, value in attributes if _is_traceable(value)}
-    rest = _filled(copy.copy(solver), dict.fromkeys(traced)) if traced else solver
-    return Foreign(traced, _Settings(rest, _snapshot(rest)))
+        tree, settings = solver, None
+    else:
+        tree = {name: value for name, value in attributes(solver).items() if _is_traceable(value)}
+        settings = Snapshot.of(_filled(copy.copy(solver), dict.fromkeys(tree)) if tree else solver)
+    return Foreign(_with_current_callables(tree), settings, Snapshot.of(_node_classes(tree)))
+
+
+def _with_current_callables(tree: Any) -> Any:
+    """`tree` with its callables, such as a schedule, compared by what they read now."""
+
+    def is_closure(node: Any) -> bool:
+        return isinstance(node, Closure)
+
+    return jax.tree.map(
+        lambda node: Closure(Snapshot.of(node.fn)) if is_closure(node) else node, tree, is_leaf=is_closure
+    )
+
+
+def _node_classes(tree: Any) -> list[type]:
+    structures = [jax.tree.structure(tree)]
+    for structure in structures:
+        structures += structure.children()
+    return [node[0] for structure in structures if (node := structure.node_data())]
 
 
 def _is_traceable(value: Any) -> bool:
