@@ -9,12 +9,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import jax
 from jax import Array
 
 from jadmm._arrays import PyTree, to_jax
 from jadmm._internals import Graph
 from jadmm._module import Module, static
+from jadmm._precision import full_precision
 
 
 class Closure(Module):
@@ -44,6 +44,6 @@ def as_closure(fn: Any) -> Closure | Traced:
 
 def trace(fn: Callable[..., Any], *structs: PyTree) -> Traced:
     """`fn` at the given argument shapes."""
-    with jax.default_matmul_precision("highest"):
+    with full_precision():
         graph, constants = Graph.of(fn, *structs)
     return Traced(tuple(map(to_jax, constants)), graph)

@@ -6,7 +6,6 @@ import contextlib
 import functools
 import numbers
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -23,6 +22,7 @@ from jadmm._driver import Outcome, drive
 from jadmm._explicit import automatic_axes, batch_on_automatic_axes, explicit_mesh, typed
 from jadmm._module import replace
 from jadmm._point import Point
+from jadmm._precision import full_precision
 from jadmm._problem import Problem
 from jadmm._requirements import require
 from jadmm._sharding import block_placements, row_placements
@@ -123,13 +123,6 @@ def _solve(
     if progress:
         _progress.conclude(solution)
     return solution
-
-
-@contextlib.contextmanager
-def full_precision() -> Iterator[None]:
-    """GPUs and TPUs would otherwise multiply float32 matrices at reduced precision."""
-    with jax.default_matmul_precision("highest"):
-        yield
 
 
 def solution_of(run: Run, outcome: Outcome, point: Point) -> Solution:

@@ -1,13 +1,13 @@
 """The driver under transformations, its warm starts and history, and the test that it stops by."""
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jadmm import AtLeast, AtMost, Block, ConvergenceWarning, Problem, Status, kkt_residuals, solve, solvers, stack
 from jadmm import functions as F
+from tests.jaxprs import equations
 from tests.known import linear_program, with_known_vertex
 
 GENERATOR = np.random.default_rng(0)
@@ -81,13 +81,6 @@ def test_named_inequalities_with_a_pytree_and_a_complex_variable():
     dual = {"wave": [-1j, -2], "low": [-1, 0], "high": 3}
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-4), (solution.x, solution.dual), (x, dual))
     assert (list(solution.x), list(solution.dual)) == (list(x), list(dual))
-
-
-def equations(jaxpr):
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def test_a_thousand_stacked_blocks_trace_like_ten():

@@ -27,6 +27,7 @@ from jadmm._arrays import (
 )
 from jadmm._gram import Gram
 from jadmm._module import converted, replace
+from jadmm._precision import full_precision
 from jadmm._requirements import Checked, flags
 from jadmm._trees import Packing
 from jadmm.functions._arguments import as_step, prepare
@@ -38,6 +39,7 @@ class Function(Checked):
 
     __array_ufunc__ = None  # so that `numpy_scalar * f` reaches `__rmul__`
 
+    @full_precision()
     def __call__(self, x: Any) -> Array:
         """The value at an array or a pytree of arrays; `inf` outside the function's domain."""
         function, x, _ = prepare(self, x)
@@ -45,6 +47,7 @@ class Function(Checked):
         # Inside a user's callable no solver sees this function's data, so bad traced values must show here.
         return value * jnp.where(jnp.logical_and(*flags(self)), 1, jnp.nan) if is_traced(self) else value
 
+    @full_precision()
     def prox(self, v: Any, step: Numeric = 1.0) -> Any:
         """argmin over x of f(x) + ‖x − v‖² / (2·step), shaped like `v`.
 

@@ -13,6 +13,7 @@ from jadmm import _linalg
 from jadmm._arrays import Numeric, PyTree, Shape, as_array, as_parameter, cast, epsilon, inner, like, real_dtype
 from jadmm._gram import Factor, Gram, along, diagonalise
 from jadmm._module import converted, replace
+from jadmm._precision import full_precision
 from jadmm._requirements import Requirements
 from jadmm.functions._affine import as_dense
 from jadmm.functions._base import Function
@@ -207,5 +208,6 @@ def _prox_by_svd(function: LeastSquares, v: Array, step: Numeric) -> Array:
 
 
 @_prox_by_svd.defjvp
+@full_precision()
 def _prox_by_svd_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     return _prox_by_svd(*primals), jax.jvp(_prox_by_normal_equations, primals, tangents)[1]

@@ -15,6 +15,7 @@ from jadmm import _linalg
 from jadmm._arrays import Numeric, as_parameter, divide, epsilon, norm
 from jadmm._linalg import hermitian
 from jadmm._module import converted, replace
+from jadmm._precision import full_precision
 from jadmm._requirements import Requirements
 from jadmm._trees import Packing
 from jadmm.functions._base import Function, Indicator
@@ -44,6 +45,7 @@ def _map_eigenvalues(rule: Rule, matrix: Array, parameter: Array) -> Array:
 
 
 @_map_eigenvalues.defjvp
+@full_precision()
 def _map_eigenvalues_jvp(rule: Rule, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     """Lewis and Sendov, "Twice differentiable spectral functions". Ties take the limit of the quotient."""
     values, vectors = _linalg.eigh(_symmetrised(primals[0]))

@@ -11,6 +11,7 @@ from jax import Array, ShapeDtypeStruct
 from jadmm._arrays import Numeric, Shape, as_array, as_parameter, cast, like, zeros
 from jadmm._gram import Gram
 from jadmm._module import assign, converted
+from jadmm._precision import full_precision
 from jadmm._requirements import Checked
 from jadmm.operators import _forms
 
@@ -26,6 +27,7 @@ class Operator(Checked):
 
     __array_ufunc__ = None  # so that `numpy_scalar * op` reaches `__rmul__`
 
+    @full_precision()
     def __call__(self, x: Any) -> Array:
         return self._apply(as_array(x))
 
