@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,33 @@ def batch_aware(run: Callable[..., Any]) -> Callable[..., Any]:
     """`run`, which under `vmap` on one CPU takes the instances in turn.
 
     No instance then waits for the slowest, and each one's data stays in the cache. Accelerators and
-    sharded batches keep the vectorised form.
+    sharded batches keep the vectorised form. The platform is the one that the program is lowered for.
     """
-    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if jax.device_count() > 1:
         return run
-    return jax.custom_batching.sequential_vmap(run)
+    run = jax.jit(run, inline=True)  # so that both forms share one trace
+    call = jax.custom_batching.custom_vmap(run)
+
+    @call.def_vmap
+    def rule(_size: int, batched: Any, *arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(batched)
+        mapped = list(itertools.compress(leaves, flags))
+
+        def instance(parts: list[Any]) -> Any:
+            own = iter(parts)
+            return structure.unflatten([next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)])
+
+        def in_turn(mapped: list[Any]) -> Any:
+            return jax.lax.map(lambda parts: call(*instance(parts)), mapped)
+
+        together = jax.jit(jax.vmap(lambda parts: run(*instance(parts))), inline=True)
+        try:
+            together.trace(mapped)
+        except (NotImplementedError, ValueError):  # a user's callable has no batching rule, as a callback may not
+            results = in_turn(mapped)
+        else:
+            results = jax.lax.platform_dependent(mapped, cpu=in_turn, default=together)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return call

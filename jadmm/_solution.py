@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jadmm._arrays import PyTree, is_traced
+from jadmm._export import exportable
 from jadmm._module import Module, static
 
 
@@ -45,6 +46,7 @@ ADVICE = {
 }
 
 
+@exportable
 class History(NamedTuple):
     """One entry per iteration, in arrays of length `max_iter`. Entries after the last iteration are NaN."""
 
@@ -54,6 +56,7 @@ class History(NamedTuple):
     penalty: Array
 
 
+@exportable
 class Restart(Module):
     """The part of a built-in solver's state that a warm start needs beyond `x`, `dual` and `penalty`.
 
@@ -68,6 +71,7 @@ class Restart(Module):
     origin: tuple[tuple[Array, ...], tuple[Array, ...]] | None = None
 
 
+@exportable
 class Solution(Module):
     """The result of `solve`, as a pytree. Under `vmap` every field gains the batch axis.
 

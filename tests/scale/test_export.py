@@ -39,3 +39,35 @@ def test_batches_and_gradients_lower_too():
         return jadmm.solve(problem, solvers.LADMPSAP()).x["w"].sum()
 
     assert_fit_for_accelerators(jax.vmap(jax.grad(loss)), np.stack([A, -A]))
+
+
+def test_a_solution_serialises():
+    def solved(A):
+        blocks = {"x": Block(F.L1Norm(), A, domain=F.L2Ball(9.0)), "a": Block(F.SquaredL2Norm())}
+        return jadmm.solve(Problem(blocks, np.ones(3)), solvers.LADMPSAP(), max_iter=5, history=True)
+
+    exported = jax.export.export(jax.jit(solved))(A)
+    restored = jax.export.deserialize(exported.serialize())
+    assert restored.out_tree == exported.out_tree
+    solution = restored.call(A)
+    assert list(solution.x) == ["x", "a"] and solution.iterations == 5
+    jax.tree.map(np.testing.assert_array_equal, solution, jax.jit(solved)(A))
+
+
+@pytest.mark.parametrize(("platform", "is_vectorised"), [("cpu", False), ("cuda", True), ("tpu", True)])
+def test_a_batch_is_vectorised_for_the_platform_of_the_export(platform, is_vectorised):
+    batch = jax.vmap(lambda A: jadmm.solve(models.basis_pursuit(A, np.ones(3)), solvers.LADMPSAP()).x)
+    text = jax.export.export(jax.jit(batch), platforms=[platform])(np.stack([A] * 7)).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products and any("tensor<7x3x4x" in line for line in products) == is_vectorised
+
+
+def test_a_batch_takes_turns_if_a_callable_cannot_be_vectorised():
+    def prox(v, step):
+        return jax.pure_callback(lambda v, step: v / (1 + step), jax.ShapeDtypeStruct(v.shape, v.dtype), v, step)
+
+    def solved(b):
+        problem = Problem([Block(F.Custom(lambda x: x @ x / 2, prox))], b)
+        return jadmm.solve(problem, solvers.LADMPSAP()).x[0]
+
+    np.testing.assert_allclose(jax.vmap(solved)(A[1:].astype(float)), A[1:], rtol=1e-5)
