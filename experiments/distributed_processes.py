@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import ipaddress
 import os
 import socket
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Sequence
 
 import jax
@@ -47,14 +49,16 @@ def join(coordinator: str, processes: int, process_id: int) -> None:
         coordinator_bind_address=coordinator,
         cluster_detection_method="deactivate" if is_local else None,
     )
-    if is_local:
-        _keep_collectives_on_loopback()
+    if is_local and process_id == 0:
+        _warn_if_collectives_are_exposed()
 
 
-def _keep_collectives_on_loopback() -> None:
+def _warn_if_collectives_are_exposed() -> None:
     """Gloo listens on the address of the host's name, and JAX has no public setting for that."""
-    from jax._src import distributed, xla_bridge
-    from jax._src.lib import _jax
-
-    collectives = _jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname=LOOPBACK)
-    xla_bridge.register_backend_factory("cpu", lambda: xla_bridge.make_cpu_client(collectives), fail_quietly=False)
+    try:
+        addresses = {str(info[4][0]) for info in socket.getaddrinfo(socket.gethostname(), None)}
+    except socket.gaierror:  # Gloo reports this itself
+        return
+    if exposed := sorted(address for address in addresses if not ipaddress.ip_address(address).is_loopback):
+        message = f"the processes' collectives may listen, without authentication, on {', '.join(exposed)}"
+        warnings.warn(f"{message}, to which this host's name resolves", stacklevel=3)

@@ -2,10 +2,12 @@
 
 import json
 import os
+import socket
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
@@ -13,7 +15,7 @@ from sklearn.datasets import dump_svmlight_file
 
 import jadmm
 from experiments import distributed_logistic
-from experiments.distributed_processes import launch
+from experiments.distributed_processes import join, launch
 
 
 @pytest.fixture
@@ -46,6 +48,14 @@ def test_two_processes_match_one(samples, tmp_path, monkeypatch):
     np.testing.assert_allclose(report["weights"], alone.x["z"], atol=1e-4)
     # Each process wrote its own agent's shard.
     np.testing.assert_allclose(jadmm.load(tmp_path / "run").x["agents"], [report["weights"]] * 2, atol=1e-4)
+
+
+@pytest.mark.parametrize(("address", "warnings"), [("127.0.1.1", 0), ("192.0.2.1", 1)])
+def test_a_local_job_warns_if_the_hosts_name_leaves_the_loopback(monkeypatch, recwarn, address, warnings):
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *args, **options: None)
+    monkeypatch.setattr(socket, "getaddrinfo", lambda *args: [(None, None, None, "", (address, 0))])
+    join("127.0.0.1:1", 2, 0)
+    assert sum(address in str(warning.message) for warning in recwarn) == warnings
 
 
 def test_one_failure_ends_the_other_processes():
