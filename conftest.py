@@ -17,8 +17,8 @@ if jax.__version_info__ < (0, 11):
 jax.config.update("jax_disable_most_optimizations", True)
 
 
-# It needs a process of its own, which tests/scale starts.
-collect_ignore = ["tests/scale/four_devices.py"]
+# Each needs a process of its own, which tests/scale starts.
+collect_ignore = ["tests/scale/four_devices.py", "tests/scale/manual_axes.py"]
 
 
 @pytest.fixture(autouse=True, scope="session")

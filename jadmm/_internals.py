@@ -1,4 +1,4 @@
-"""All that the library takes from JAX's internals, which change between releases: tracers and jaxprs.
+"""All that the library takes from JAX's internals, which change between releases: tracers, their types and jaxprs.
 
 Up to JAX 0.10 a `ClosedJaxpr` wraps a `Jaxpr` and holds its constants. From 0.11 they are one class, whose `jaxpr` is
 itself. The code here reads both through `jaxpr` and `consts`.
@@ -7,17 +7,21 @@ itself. The code here reads both through `jaxpr` and `consts`.
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import hashlib
 import itertools
 import types
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core, linear_util
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+Axes: TypeAlias = frozenset[Hashable]
 
 # A derivative rule calls its own function, so rules nest without end. A solve's Hessian goes three deep.
 RULE_ORDERS = 3
@@ -33,6 +37,56 @@ def eagerly() -> contextlib.AbstractContextManager[None]:
     return jax.core.eval_context()
 
 
+def varying_axes(tree: Any) -> Axes:
+    """The axes of a `shard_map` along which some array in `tree` may differ between devices."""
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in _tracers(tree)))
+
+
+def as_local(tree: Any, axes: Axes) -> Any:
+    """Each device's own copy of `tree`, typed as if all devices along `axes` had the same one.
+
+    The derivative in a value that they do share is still the sum of theirs.
+    """
+
+    def localised(leaf: Any) -> Any:
+        if not is_tracer(leaf):
+            return leaf
+        own = jax.lax.pcast(leaf, tuple(sorted(axes - varying_axes(leaf), key=str)), to="varying")
+        return _declared(own, varying_axes(own) - axes)
+
+    return jax.tree.map(localised, tree)
+
+
+def as_varying(tree: Any, axes: Axes) -> Any:
+    """What was computed from `as_local`'s copies, typed again as differing along `axes`."""
+    return jax.tree.map(lambda leaf: _declared(leaf, varying_axes(leaf) | axes), tree)
+
+
+def _tracers(tree: Any) -> Iterator[Any]:
+    return filter(is_tracer, jax.tree.leaves(tree))
+
+
+def _declared(array: Any, axes: Axes) -> Any:
+    """`array`, typed as varying along `axes`. Unlike `pcast` this goes both ways, and its transpose sums nothing."""
+    return array if varying_axes(array) == axes else _declare.bind(array, axes=axes)
+
+
+def _declared_type(aval: Any, *, axes: Axes) -> Any:
+    return _typed_varying(aval.update(sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh())), axes)
+
+
+def _typed_varying(aval: Any, axes: Axes) -> Any:
+    return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
+
+
+_declare = core.Primitive("jadmm_declare_varying")
+_declare.def_impl(lambda array, axes: array)
+_declare.def_abstract_eval(_declared_type)
+ad.deflinear2(_declare, lambda cotangent, array, axes: [_declared(cotangent, array.aval.manual_axis_type.varying)])
+batching.defvectorized(_declare)
+mlir.register_lowering(_declare, lambda _, array, axes: [array])
+
+
 class Graph:
     """The operations of a traced function, which takes its constants as arguments. Equal computations are equal."""
 
@@ -42,10 +96,10 @@ class Graph:
         self._hash = hash(self._key)
 
     @classmethod
-    def of(cls, fn: Callable[..., Any], *arguments: Any) -> tuple[Graph, list[Any]]:
-        """`fn` at the shapes of `arguments`, and the arrays and numbers that it closes over."""
+    def of(cls, fn: Callable[..., Any], *structs: Any) -> tuple[Graph, list[Any]]:
+        """`fn` at the given shapes, and the arrays and numbers that it closes over."""
         # The fresh lambda defeats JAX's trace cache, which would miss a rebound closure variable.
-        closed, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*arguments)
+        closed, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*structs)
         constants: dict[core.Var, Any] = {}
         equations: list[core.JaxprEqn] = []
         traced = closed.jaxpr
@@ -59,9 +113,18 @@ class Graph:
         values = [jnp.asarray(value, variable.aval.dtype) for value, variable in inputs]  # type: ignore[attr-defined]
         return self._output.unflatten(jax.core.eval_jaxpr(self._jaxpr, (), *constants, *values))
 
+    @property
+    def varying_axes(self) -> Axes:
+        """The axes of a `shard_map` along which its results may differ, though its arguments do not."""
+        return _varying(self._jaxpr.outvars)
+
+    def as_local(self, axes: Axes) -> Graph:
+        """The same operations, for constants and arguments that have been through `as_local`."""
+        return Graph(_WithoutVarying(axes)(self._jaxpr), self._output) if axes else self
+
     def on_mesh(self, mesh: AbstractMesh, explicit: AbstractMesh) -> Graph:
         """The same operations, with every mention of the explicit mesh turned to `mesh`."""
-        return Graph(_retyped(self._jaxpr, mesh, explicit), self._output)
+        return Graph(_OnMesh(mesh, explicit)(self._jaxpr), self._output)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Graph) and self._key == other._key
@@ -132,7 +195,7 @@ def _holds_constants(closed: Any) -> bool:
 
 def _fingerprint(value: Any, orders: int = RULE_ORDERS) -> Hashable:
     """Equal only for equal computations with equal derivatives. What is opaque counts by identity, and recompiles."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+    if _is_code(value):
         jaxpr, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
         numbers: dict[Any, int] = {}
 
@@ -195,45 +258,104 @@ def _rule_fingerprint(equation: Any, orders: int) -> Hashable:
     return _fingerprint(traces, orders)
 
 
-def _retyped(value: Any, mesh: AbstractMesh, explicit: AbstractMesh) -> Any:
-    """A jaxpr, or a parameter of an equation, with every mention of the explicit mesh turned to `mesh`."""
+class _Retyping:
+    """A copy of a jaxpr with other types, down into its loops, calls and derivative rules."""
 
-    def retyped(value: Any) -> Any:
-        return _retyped(value, mesh, explicit)
+    def new_type(self, aval: Any) -> Any:
+        raise NotImplementedError
 
-    if isinstance(value, NamedSharding):
-        return NamedSharding(mesh, PartitionSpec(*[None] * len(value.spec)))
-    if isinstance(value, Mesh) and not value.empty:
-        return Mesh(value.devices, value.axis_names, mesh.axis_types)
-    if type(value) in (tuple, list):
-        return type(value)(map(retyped, value))
-    if isinstance(value, core.ClosedJaxpr) and value.jaxpr is not value:
-        return core.ClosedJaxpr(retyped(value.jaxpr), value.consts)
-    if isinstance(value, linear_util.WrappedFun):  # a derivative rule, which is traced when it is first needed
+    def adapted(self, equation: Any, original: Any) -> Any:
+        """`equation`, whose variables and parameters are new already, with whatever else has to follow."""
+        raise NotImplementedError
 
-        def rule(*arguments: Any) -> Any:
-            with jax.sharding.use_abstract_mesh(explicit):
-                return retyped(value.call_wrapped(*arguments))
+    def traced_rule(self, rule: Any, *arguments: Any) -> Any:
+        return rule.call_wrapped(*arguments)
 
-        return linear_util.wrap_init(rule, debug_info=value.debug_info)
-    if not isinstance(value, core.Jaxpr):
-        return value
-    variables: dict[core.Var, core.Var] = {}
+    def __call__(self, value: Any) -> Any:
+        """A jaxpr, or a parameter of an equation."""
+        if type(value) in (tuple, list):
+            return type(value)(map(self, value))
+        if isinstance(value, tuple) and hasattr(value, "_make"):
+            return value._make(map(self, value)) if any(map(_is_code, value)) else value
+        if isinstance(value, linear_util.WrappedFun):  # a derivative rule, which is traced when it is first needed
+            return _wrapped_like(value, lambda *arguments: self(self.traced_rule(value, *arguments)))
+        if isinstance(value, core.Jaxpr):
+            return self._jaxpr(value)
+        return core.ClosedJaxpr(self(value.jaxpr), value.consts) if isinstance(value, core.ClosedJaxpr) else value
 
-    def atom(old: Any) -> Any:
-        aval = old.aval.update(sharding=retyped(old.aval.sharding)) if hasattr(old.aval, "sharding") else old.aval
-        return (
-            core.Literal(old.val, aval) if isinstance(old, core.Literal) else variables.setdefault(old, type(old)(aval))
-        )
+    def _jaxpr(self, jaxpr: Any) -> Any:
+        variables: dict[core.Var, core.Var] = {}
 
-    def equation(old: Any) -> Any:
-        with old.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
-            context = type(old.ctx)()
-        params = {name: retyped(parameter) for name, parameter in old.params.items()}
-        return old.replace(
-            invars=[*map(atom, old.invars)], outvars=[*map(atom, old.outvars)], params=params, ctx=context
-        )
+        def atom(old: Any) -> Any:
+            aval = self.new_type(old.aval) if hasattr(old.aval, "sharding") else old.aval
+            if isinstance(old, core.Literal):
+                return core.Literal(old.val, aval)
+            return variables.setdefault(old, type(old)(aval))
 
-    names = {field: [*map(atom, getattr(value, field))] for field in ("constvars", "invars", "outvars")}
-    constants = {"consts": value.consts} if hasattr(value, "consts") else {}
-    return value.replace(eqns=[*map(equation, value.eqns)], **names, **constants)
+        def equation(old: Any) -> Any:
+            params = {name: self(parameter) for name, parameter in old.params.items()}
+            new = old.replace(invars=[*map(atom, old.invars)], outvars=[*map(atom, old.outvars)], params=params)
+            return self.adapted(new, old)
+
+        names = {field: [*map(atom, getattr(jaxpr, field))] for field in ("constvars", "invars", "outvars")}
+        constants = {"consts": jaxpr.consts} if hasattr(jaxpr, "consts") else {}
+        return jaxpr.replace(eqns=[*map(equation, jaxpr.eqns)], **names, **constants)
+
+
+@dataclasses.dataclass
+class _OnMesh(_Retyping):
+    """JAX's `auto_axes` does this for arrays, but a jaxpr brings back the mesh that it was traced on."""
+
+    mesh: AbstractMesh
+    explicit: AbstractMesh
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, NamedSharding):
+            return NamedSharding(self.mesh, PartitionSpec(*[None] * len(value.spec)))
+        if isinstance(value, Mesh) and not value.empty:
+            return Mesh(value.devices, value.axis_names, self.mesh.axis_types)
+        return super().__call__(value)
+
+    def new_type(self, aval: Any) -> Any:
+        return aval.update(sharding=self(aval.sharding))
+
+    def adapted(self, equation: Any, original: Any) -> Any:
+        with equation.ctx.manager, jax.sharding.use_abstract_mesh(self.mesh):
+            return equation.replace(ctx=type(equation.ctx)())
+
+    def traced_rule(self, rule: Any, *arguments: Any) -> Any:
+        with jax.sharding.use_abstract_mesh(self.explicit):
+            return rule.call_wrapped(*arguments)
+
+
+@dataclasses.dataclass
+class _WithoutVarying(_Retyping):
+    axes: Axes
+
+    def new_type(self, aval: Any) -> Any:
+        return _typed_varying(aval, aval.manual_axis_type.varying - self.axes)
+
+    def adapted(self, equation: Any, original: Any) -> Any:
+        params = dict(equation.params)
+        if equation.primitive is _declare or equation.primitive.name == "pvary":
+            # The transpose of `pvary` would add up the gradients of different devices' problems.
+            params["axes"] = type(params["axes"])(axis for axis in params["axes"] if axis not in self.axes)
+            if not params["axes"]:
+                return equation.replace(primitive=_declare, params={"axes": _varying(equation.outvars)})
+        elif "bwd" in params and (axes := self.axes & _varying(original.outvars)):
+            # A `custom_vjp` runs the user's code again, and checks its results against the original types.
+            backward = original.params["bwd"].call_wrapped
+            params["bwd"] = _wrapped_like(params["bwd"], lambda *cts: as_local(backward(*as_varying(cts, axes)), axes))
+        return equation.replace(params=params)
+
+
+def _varying(atoms: Sequence[Any]) -> Axes:
+    return frozenset().union(*(atom.aval.manual_axis_type.varying for atom in atoms))
+
+
+def _wrapped_like(rule: Any, fn: Callable[..., Any]) -> Any:
+    return linear_util.wrap_init(fn, debug_info=rule.debug_info)
+
+
+def _is_code(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)

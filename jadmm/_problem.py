@@ -15,6 +15,7 @@ from jadmm._block import AtLeast, AtMost, Block, Stack
 from jadmm._closure import Traced, trace
 from jadmm._group import Group
 from jadmm._layout import Layout, blaming, describe
+from jadmm._manual import per_device
 from jadmm._module import Module, assign, static
 from jadmm._precision import full_precision
 from jadmm._program import Program
@@ -107,30 +108,35 @@ class Problem(Module):
         return self._layout.unpack([zeros(group.struct) for group in self._groups])
 
     @full_precision()
+    @per_device
     def objective(self, x: Any) -> Array:
         """f(x), with sets counted as 0."""
         program = self._program()
         return program.objective(program.gather(self._layout.pack(x)))
 
     @full_precision()
+    @per_device
     def apply(self, x: Any) -> PyTree:
         """Σ_i A_i x_i, shaped like `rhs`."""
         program = self._program()
         return self._layout.by_constraint(program.forward(program.gather(self._layout.pack(x))))
 
     @full_precision()
+    @per_device
     def adjoint(self, dual: PyTree) -> Any:
         """A_iᴴ dual for every block."""
         program = self._program()
         return program.to_user(program.adjoint(self._layout.pack_dual(dual)))
 
     @full_precision()
+    @per_device
     def gradient(self, x: Any) -> Any:
         """The gradient of all the `smooth` parts."""
         program = self._program()
         return program.to_user(program.smooth_gradient(program.gather(self._layout.pack(x)))[1])
 
     @full_precision()
+    @per_device
     def prox(self, v: Any, step: Any) -> Any:
         """Each block's prox, within its `domain`. `step` is a number, or one per block in x's container."""
         program, layout = self._program(), self._layout

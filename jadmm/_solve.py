@@ -20,6 +20,7 @@ from jadmm._batching import batch_aware
 from jadmm._derivatives import attach_derivatives
 from jadmm._driver import Outcome, drive
 from jadmm._explicit import automatic_axes, batch_on_automatic_axes, explicit_mesh, typed
+from jadmm._manual import per_device
 from jadmm._module import replace
 from jadmm._point import Point
 from jadmm._precision import full_precision
@@ -101,6 +102,7 @@ def warn_unless_converged(solution: Solution) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=(5, 6))
+@per_device
 def _solve(
     problem: Problem,
     solver: Solver,
@@ -111,7 +113,7 @@ def _solve(
     progress: bool,
 ) -> Solution:
     @batch_aware
-    @full_precision()  # `vmap` traces it again, later
+    @full_precision()  # `vmap` may trace it again, later
     def iterate(problem: Problem, solver: Solver, start: Start | None, tol: Array, max_iter: Array) -> Solution:
         run = solver._run(problem, start)
         return solution_of(run, *drive(run, tol, max_iter, history_length, progress))

@@ -19,6 +19,7 @@ from jadmm._arrays import (
     finite_or,
     gradient,
     is_traced,
+    like,
     noise,
     norm,
     real_dtype,
@@ -26,6 +27,7 @@ from jadmm._arrays import (
     zeros,
 )
 from jadmm._gram import Gram
+from jadmm._manual import is_manual, per_device
 from jadmm._module import converted, replace
 from jadmm._precision import full_precision
 from jadmm._requirements import Checked, flags
@@ -43,7 +45,7 @@ class Function(Checked):
     def __call__(self, x: Any) -> Array:
         """The value at an array or a pytree of arrays; `inf` outside the function's domain."""
         function, x, _ = prepare(self, x)
-        value = cast(function._value(x), real_dtype(x.dtype))
+        value = cast(_evaluated(type(function)._value, function, x), real_dtype(x.dtype))
         # Inside a user's callable no solver sees this function's data, so bad traced values must show here.
         return value * jnp.where(jnp.logical_and(*flags(self)), 1, jnp.nan) if is_traced(self) else value
 
@@ -54,7 +56,7 @@ class Function(Checked):
         `step` is positive. It may be an array that varies between parts that the function treats apart.
         """
         function, v, packing = prepare(self, v)
-        return packing.unpack(function._prox(v, as_step(step, function, v)))
+        return packing.unpack(_evaluated(type(function)._prox, function, v, as_step(step, function, v)))
 
     def __mul__(self, weight: Numeric) -> Function:
         weight = as_parameter(weight)
@@ -150,6 +152,12 @@ class Function(Checked):
     def _warm_prox(self, v: Array, step: Numeric, memory: PyTree) -> tuple[Array, PyTree]:
         """The prox, with an error that vanishes as successive `v` converge, and the next memory."""
         return self._prox(v, step), memory
+
+
+def _evaluated(hook: Callable[..., Array], function: Function, x: Array, *rest: Array) -> Array:
+    if is_manual():  # `per_device` sees what a callable closes over only once it is traced
+        function = function._bind(like(x))
+    return per_device(hook)(function, x, *rest)
 
 
 class Penalty(Function):
@@ -304,5 +312,6 @@ def bind(function: Function, packing: Packing) -> Function:
 
 
 @jax.jit
+@per_device
 def _value(function: Function, x: Array) -> Array:
     return function._value(x)

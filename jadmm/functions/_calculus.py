@@ -24,6 +24,7 @@ from jadmm._arrays import (
     zeros,
 )
 from jadmm._gram import Gram, total
+from jadmm._manual import per_device
 from jadmm._module import converted, replace
 from jadmm._requirements import Requirements
 from jadmm._trees import Packing
@@ -246,6 +247,7 @@ class Precomposed(ProxRule):
 
 
 @jax.jit(static_argnums=1)
+@per_device
 def _frame_gain(operator: Any, source: ShapeDtypeStruct) -> Array:
     """The ν with AAᴴ = ν·I, or 0 if a probe shows that there is none."""
     probe = noise(target_of(operator, source))

@@ -10,6 +10,7 @@ from jax import Array, ShapeDtypeStruct
 
 from jadmm._arrays import Numeric, Shape, as_array, as_parameter, cast, like, zeros
 from jadmm._gram import Gram
+from jadmm._manual import per_device
 from jadmm._module import assign, converted
 from jadmm._precision import full_precision
 from jadmm._requirements import Checked
@@ -103,6 +104,7 @@ class Operator(Checked):
 
 
 @jax.jit
+@per_device
 def _apply(operator: Operator, x: Array) -> Array:
     return operator._apply(x)
 

@@ -11,8 +11,8 @@ from jax import Array, ShapeDtypeStruct
 
 from jadmm._arrays import Shape, as_parameter, epsilon, is_array_like, is_traced, noise, norm, zeros
 from jadmm._closure import Closure, Traced, as_closure, trace
-from jadmm._internals import eagerly
-from jadmm._module import converted, replace
+from jadmm._internals import eagerly, varying_axes
+from jadmm._module import converted
 from jadmm._trees import Packing
 from jadmm.operators._base import Diagonal, Operator
 from jadmm.operators._lineax import from_lineax, is_lineax
@@ -67,8 +67,9 @@ def _require_linear(fn: Traced, source: ShapeDtypeStruct) -> None:
 
     if not all(constant.dtype.kind in "biufc" for constant in fn.constants):
         return
+    stand_in = Traced(tuple(map(known, fn.constants)), fn.graph.as_local(varying_axes(fn.constants)))
     with eagerly():
-        offset, defect = map(float, _probe(replace(fn, constants=tuple(map(known, fn.constants))), source))
+        offset, defect = map(float, _probe(stand_in, source))
     if not np.isfinite(offset + defect):
         if not is_traced(fn):
             raise ValueError("it returns NaN or inf, so it is not linear or its data is not finite")

@@ -1,13 +1,10 @@
 """Stacks and batches sharded over 4 CPU devices. The number of devices is fixed at start-up, hence the subprocess."""
 
 import itertools
-import json
-import os
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
+
+from tests.scale.processes import report_of
 
 K, M, N = 68, 13, 29  # no size is a multiple of another, so an array's size shows what it holds
 B = K // 4
@@ -22,12 +19,8 @@ runs = pytest.mark.parametrize(("case", "axes"), RUNS)
 
 @pytest.fixture(scope="module")
 def seen(tmp_path_factory):
-    here = Path(__file__).parent
-    command = [sys.executable, here / "four_devices.py", tmp_path_factory.mktemp("sharded"), *map(str, (K, M, N))]
-    command += [*map("/".join, RUNS), "batch/Explicit"]
-    environment = os.environ | {"PYTHONPATH": str(here.parents[1]), "JAX_PLATFORMS": "cpu"}
-    output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True, timeout=1200).stdout
-    return json.loads(output)
+    folder = tmp_path_factory.mktemp("sharded")
+    return report_of("four_devices.py", folder, K, M, N, *map("/".join, RUNS), "batch/Explicit")
 
 
 @runs
