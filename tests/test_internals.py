@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-INTERNAL = re.compile(r"jaxlib\b|jax\.(_|(core|extend|interpreters|lib|make_jaxpr)\b)|.*\.(jaxpr|eqns|aval)$")
+INTERNAL = re.compile(r"jaxlib\b|jax\.(_[a-z]|(core|extend|interpreters|lib|make_jaxpr)\b)|.*\.(jaxpr|eqns|aval)$")
 
 
 def internals_in(source):
