@@ -28,7 +28,8 @@ def batch_aware(run: Callable[..., Any]) -> Callable[..., Any]:
 
         def instance(parts: list[Any]) -> Any:
             own = iter(parts)
-            return structure.unflatten([next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)])
+            merged = [next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            return jax.tree.unflatten(structure, merged)
 
         def in_turn(mapped: list[Any]) -> Any:
             return jax.lax.map(lambda parts: call(*instance(parts)), mapped)

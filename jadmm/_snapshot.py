@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
 import numbers
@@ -59,7 +60,7 @@ class _Identity:
         return id(self.value)
 
 
-def _key(value: Any, depth: int, seen: dict[_Identity, int]) -> Hashable:
+def _key(value: Any, depth: int, seen: dict[_Identity, int]) -> Any:
     if isinstance(value, numbers.Number | np.bool_ | str | bytes | range | frozenset | types.CodeType | None):
         return type(value), value
     if isinstance(value, np.ndarray):
@@ -121,20 +122,21 @@ def _members(kind: type) -> dict[str, Any]:
 
 def _reads(function: types.FunctionType) -> Iterator[Any]:
     """The variables outside a function that its code names, with the attributes that it names of a user's modules."""
-    names = list(dict.fromkeys(_names(function.__code__)))
-    values = [function.__globals__[name] for name in names if name in function.__globals__]
+    code, scope = function.__code__, function.__globals__
+    values = [scope[name] for name in _names(code, "LOAD_GLOBAL") if name in scope]
     for cell in function.__closure__ or ():
         with contextlib.suppress(ValueError):  # not assigned yet
             values.append(cell.cell_contents)
     for module in [value for value in values if isinstance(value, types.ModuleType)]:
         if not _is_library(module.__name__):
-            values += [vars(module)[name] for name in names if name in vars(module)]
+            values += [vars(module)[name] for name in _names(code, "LOAD_ATTR", "LOAD_METHOD") if name in vars(module)]
     # Such a list is usually a log, whose growth must not recompile.
     return (_Identity(value) if isinstance(value, list) else value for value in values)
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+@functools.lru_cache(maxsize=1024)
+def _names(code: types.CodeType, *operations: str) -> tuple[str, ...]:
+    """The names that these operations take in `code`, and in the functions that it defines."""
+    own = [instruction.argval for instruction in dis.get_instructions(code) if instruction.opname in operations]
+    inner = [name for part in code.co_consts if isinstance(part, types.CodeType) for name in _names(part, *operations)]
+    return tuple(dict.fromkeys(own + inner))

@@ -162,6 +162,12 @@ def test_a_changed_setting_is_used(make):
     np.testing.assert_array_equal(first_dual(solver), [-0.75, -0.125])
 
 
+def test_a_global_that_only_shares_its_name_with_an_attribute_is_no_setting(monkeypatch):
+    before = jax.tree.structure(as_solver(Slotted()))
+    monkeypatch.setitem(globals(), "rhs", np.ones(2))
+    assert jax.tree.structure(as_solver(Slotted())) == before
+
+
 def test_an_array_in_a_slot_is_traced():
     duals = jax.vmap(lambda size: first_dual(Slotted(size)))(jnp.array([0.5, 0.25]))
     np.testing.assert_array_equal(duals, [[-1.5, -0.25], [-0.75, -0.125]])

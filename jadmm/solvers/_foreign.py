@@ -163,7 +163,7 @@ def _with_current_callables(tree: Any) -> Any:
 
 
 def _node_classes(tree: Any) -> list[type]:
-    structures = [jax.tree.structure(tree)]
+    structures: list[Any] = [jax.tree.structure(tree)]
     for structure in structures:
         structures += structure.children()
     return [node[0] for structure in structures if (node := structure.node_data())]
