@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs bench
+.PHONY: demo test test-short test-optimised test-slow hunt newest-jax lint docs bench
 
 .PRECIOUS: $(VENV)/.%
 
@@ -20,9 +20,28 @@ demo: $(VENV)/.experiments
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --durations 10
 
+# What differs most between releases of JAX.
+test-short: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/test_closure.py tests/test_own_solver.py \
+		tests/test_precision.py tests/test_known_optima.py tests/scale/test_export.py tests/scale/test_shard_map.py \
+		tests/checkpoint/test_format.py
+
+# The README's example and the demo with XLA's default optimisations, which the other tests turn off.
+test-optimised: $(VENV)/.test
+	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/python -m pytest -q tests/test_demo.py \
+		'tests/test_docs.py::test_the_code_of_a_page_runs[README.md]'
+
 # Every model under the default solver, and derivatives under every solver: mostly compiling.
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m slow
+
+# Random problems with known answers, in search of a false status.
+hunt: $(VENV)/.test
+	$(BIN)/python -m tests.hunt
+
+newest-jax: $(VENV)/.test
+	$(BIN)/python -m pip install --quiet --upgrade jax jaxlib
+	$(BIN)/python -c 'import jax; print("JAX", jax.__version__)'
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

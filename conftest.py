@@ -10,11 +10,12 @@ import pytest
 import jadmm
 
 jax.config.update("jax_enable_x64", True)
-# The tests are small, so their time goes to compiling. XLA aborts on a flag that it does not know.
-if jax.__version_info__ < (0, 11):
-    flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-    os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
-jax.config.update("jax_disable_most_optimizations", True)
+# The tests are small, so their time goes to compiling. `make test-optimised` keeps XLA's defaults.
+if os.environ.get("JAX_DISABLE_MOST_OPTIMIZATIONS") != "0":
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):  # XLA aborts on a flag that it no longer knows
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} {flags}"
 
 
 # Each needs a process of its own, which tests/scale starts.
