@@ -85,7 +85,7 @@ def _parts(value: Any) -> list[Any] | None:
         case list() | tuple() | set():
             return [type(value), *value]
         case type():
-            own = [kind for kind in value.__mro__ if not _is_library(kind.__module__)]
+            own = [kind for kind in value.__mro__ if not _is_library_class(kind)]
             return [_Identity(value), *(part for kind in own for part in _items(_members(kind)))] if own else None
         case types.FunctionType():
             is_library = _is_library(value.__globals__.get("__name__"))
@@ -102,7 +102,7 @@ def _parts(value: Any) -> list[Any] | None:
         return None
     held = attributes(value)
     # An instance of a library's class may keep its code or state where Python cannot see it.
-    is_opaque = _is_library(type(value).__module__) and (callable(value) or not held)
+    is_opaque = _is_library_class(type(value)) and (callable(value) or not held)
     return [type(value), *_items(held), _Identity(value) if is_opaque else None]
 
 
@@ -112,6 +112,12 @@ def _items(values: Mapping[Any, Any]) -> list[Any]:
 
 def _is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in LIBRARIES
+
+
+def _is_library_class(kind: type) -> bool:
+    # A class made by a call, as of `make_dataclass`, may be credited to the module that made it.
+    is_made = kind.__module__ in ("types", "abc") and not hasattr(sys.modules[kind.__module__], kind.__name__)
+    return _is_library(kind.__module__) and not is_made
 
 
 def _members(kind: type) -> dict[str, Any]:
