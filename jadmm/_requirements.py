@@ -47,7 +47,12 @@ def _finiteness(module: Checked) -> Requirements:
 
 
 def _checked(tree: PyTree) -> list[Checked]:
-    return [module for module in submodules(tree) if isinstance(module, Checked)]
+    """Its checked modules, without Python numbers: on their comparisons `~` is not a negation."""
+
+    def as_numpy(leaf: Any) -> Any:
+        return np.asarray(leaf) if isinstance(leaf, int | float) else leaf
+
+    return [jax.tree.map(as_numpy, module) for module in submodules(tree) if isinstance(module, Checked)]
 
 
 def on_host(leaf: Any) -> Any:
