@@ -1,4 +1,4 @@
-"""All that the library takes from JAX's internals, which change between releases: tracers and jaxprs.
+"""All that the library takes from JAX's internals, which change between releases: tracers, their types and jaxprs.
 
 Up to JAX 0.10 a `ClosedJaxpr` wraps a `Jaxpr` and holds its constants. From 0.11 they are one class, whose `jaxpr` is
 itself. The code here reads both through `jaxpr` and `consts`.
@@ -7,14 +7,25 @@ itself. The code here reads both through `jaxpr` and `consts`.
 from __future__ import annotations
 
 import contextlib
+import dataclasses
+import hashlib
+import itertools
+import types
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core, linear_util
+from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+Axes: TypeAlias = frozenset[Hashable]
+
+# A derivative rule calls its own function, so rules nest without end. A solve's Hessian goes three deep.
+RULE_ORDERS = 3
+MOST_SYMBOLIC_TANGENTS = 3  # a rule with n of them has 2ⁿ − 1 forms
 
 
 def is_tracer(value: Any) -> bool:
@@ -26,6 +37,56 @@ def eagerly() -> contextlib.AbstractContextManager[None]:
     return jax.core.eval_context()
 
 
+def varying_axes(tree: Any) -> Axes:
+    """The axes of a `shard_map` along which some array in `tree` may differ between devices."""
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in _tracers(tree)))
+
+
+def as_local(tree: Any, axes: Axes) -> Any:
+    """Each device's own copy of `tree`, typed as if all devices along `axes` had the same one.
+
+    The derivative in a value that they do share is still the sum of theirs.
+    """
+
+    def localised(leaf: Any) -> Any:
+        if not is_tracer(leaf):
+            return leaf
+        own = jax.lax.pcast(leaf, tuple(sorted(axes - varying_axes(leaf), key=str)), to="varying")
+        return _declared(own, varying_axes(own) - axes)
+
+    return jax.tree.map(localised, tree)
+
+
+def as_varying(tree: Any, axes: Axes) -> Any:
+    """What was computed from `as_local`'s copies, typed again as differing along `axes`."""
+    return jax.tree.map(lambda leaf: _declared(leaf, varying_axes(leaf) | axes), tree)
+
+
+def _tracers(tree: Any) -> Iterator[Any]:
+    return filter(is_tracer, jax.tree.leaves(tree))
+
+
+def _declared(array: Any, axes: Axes) -> Any:
+    """`array`, typed as varying along `axes`. Unlike `pcast` this goes both ways, and its transpose sums nothing."""
+    return array if varying_axes(array) == axes else _declare.bind(array, axes=axes)
+
+
+def _declared_type(aval: Any, *, axes: Axes) -> Any:
+    return _typed_varying(aval.update(sharding=aval.sharding.update(mesh=jax.sharding.get_abstract_mesh())), axes)
+
+
+def _typed_varying(aval: Any, axes: Axes) -> Any:
+    return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
+
+
+_declare = core.Primitive("jadmm_declare_varying")
+_declare.def_impl(lambda array, axes: array)
+_declare.def_abstract_eval(_declared_type)
+ad.deflinear2(_declare, lambda cotangent, array, axes: [_declared(cotangent, array.aval.manual_axis_type.varying)])
+batching.defvectorized(_declare)
+mlir.register_lowering(_declare, lambda _, array, axes: [array])
+
+
 class Graph:
     """The operations of a traced function, which takes its constants as arguments. Equal computations are equal."""
 
@@ -35,10 +96,10 @@ class Graph:
         self._hash = hash(self._key)
 
     @classmethod
-    def of(cls, fn: Callable[..., Any], *arguments: Any) -> tuple[Graph, list[Any]]:
-        """`fn` at the shapes of `arguments`, and the arrays and numbers that it closes over."""
+    def of(cls, fn: Callable[..., Any], *structs: Any) -> tuple[Graph, list[Any]]:
+        """`fn` at the given shapes, and the arrays and numbers that it closes over."""
         # The fresh lambda defeats JAX's trace cache, which would miss a rebound closure variable.
-        closed, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*arguments)
+        closed, output = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*structs)
         constants: dict[core.Var, Any] = {}
         equations: list[core.JaxprEqn] = []
         traced = closed.jaxpr
@@ -52,9 +113,18 @@ class Graph:
         values = [jnp.asarray(value, variable.aval.dtype) for value, variable in inputs]  # type: ignore[attr-defined]
         return self._output.unflatten(jax.core.eval_jaxpr(self._jaxpr, (), *constants, *values))
 
+    @property
+    def varying_axes(self) -> Axes:
+        """The axes of a `shard_map` along which its results may differ, though its arguments do not."""
+        return _varying(self._jaxpr.outvars)
+
+    def as_local(self, axes: Axes) -> Graph:
+        """The same operations, for constants and arguments that have been through `as_local`."""
+        return Graph(_WithoutVarying(axes)(self._jaxpr), self._output) if axes else self
+
     def on_mesh(self, mesh: AbstractMesh, explicit: AbstractMesh) -> Graph:
         """The same operations, with every mention of the explicit mesh turned to `mesh`."""
-        return Graph(_retyped(self._jaxpr, mesh, explicit), self._output)
+        return Graph(_OnMesh(mesh, explicit)(self._jaxpr), self._output)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Graph) and self._key == other._key
@@ -123,9 +193,9 @@ def _holds_constants(closed: Any) -> bool:
     return bool(closed.consts) or any(map(_holds_constants, nested))
 
 
-def _fingerprint(value: Any) -> Hashable:
-    """Equal only for equal computations. Whatever is opaque counts by identity, and so recompiles."""
-    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+def _fingerprint(value: Any, orders: int = RULE_ORDERS) -> Hashable:
+    """Equal only for equal computations with equal derivatives. What is opaque counts by identity, and recompiles."""
+    if _is_code(value):
         jaxpr, constants = getattr(value, "jaxpr", value), getattr(value, "consts", ())
         numbers: dict[Any, int] = {}
 
@@ -135,10 +205,15 @@ def _fingerprint(value: Any) -> Hashable:
             return atom.aval, numbers.setdefault(atom, len(numbers))
 
         inputs = tuple(map(name, jaxpr.constvars)), tuple(map(name, jaxpr.invars))
-        body = tuple((eqn.primitive, _options(eqn), *map(name, (*eqn.invars, *eqn.outvars))) for eqn in jaxpr.eqns)
-        return inputs, body, tuple(map(name, jaxpr.outvars)), tuple(map(id, constants))
-    if type(value) in (tuple, list):
-        return tuple(map(_fingerprint, value))
+        body = tuple(
+            (eqn.primitive, _options(eqn, orders), *map(name, (*eqn.invars, *eqn.outvars))) for eqn in jaxpr.eqns
+        )
+        return inputs, body, tuple(map(name, jaxpr.outvars)), _fingerprint(list(constants))
+    if isinstance(value, tuple | list):
+        return type(value), *(_fingerprint(item, orders) for item in value)
+    if _is_readable(value):
+        array = np.asarray(value)
+        return array.shape, str(array.dtype), hashlib.sha256(array.tobytes()).digest()
     try:
         hash(value)
     except TypeError:
@@ -146,53 +221,141 @@ def _fingerprint(value: Any) -> Hashable:
     return value
 
 
-def _options(equation: Any) -> Hashable:
-    options = dict(equation.params)
-    if equation.primitive is core.primitives.custom_jvp_call_p and not options["num_consts"]:
-        # The rule is a new object on every trace, but equal functions have equal derivatives.
-        options["jvp_jaxpr_fun"] = options["jvp_jaxpr_fun"].debug_info.func_src_info
-    return tuple((key, _fingerprint(options[key])) for key in sorted(options))
+def _is_readable(value: Any) -> bool:
+    """Whether it is an array whose numbers this process holds."""
+    has_numbers = getattr(getattr(value, "dtype", None), "kind", "O") in "biufc" and hasattr(value, "__array__")
+    return has_numbers and not is_tracer(value) and getattr(value, "is_fully_addressable", True)
 
 
-def _retyped(value: Any, mesh: AbstractMesh, explicit: AbstractMesh) -> Any:
-    """A jaxpr, or a parameter of an equation, with every mention of the explicit mesh turned to `mesh`."""
+def _options(equation: Any, orders: int) -> Hashable:
+    options = {key: _fingerprint(value, orders) for key, value in equation.params.items()}
+    # A `custom_vjp` stays opaque: JAX calls its backward rule afresh each time, so no trace of it is final.
+    if equation.primitive is core.primitives.custom_jvp_call_p:
+        options["jvp_jaxpr_fun"] = _rule_fingerprint(equation, orders - 1) if orders else None
+    if equation.primitive.name == "custom_vmap_call":  # its rule comes in a new wrapper on every trace
+        rule = getattr(equation.params["rule"], "rule", None)
+        if isinstance(rule, types.FunctionType) and not rule.__closure__:
+            options["rule"] = rule
+    return tuple(sorted(options.items()))
 
-    def retyped(value: Any) -> Any:
-        return _retyped(value, mesh, explicit)
 
-    if isinstance(value, NamedSharding):
-        return NamedSharding(mesh, PartitionSpec(*[None] * len(value.spec)))
-    if isinstance(value, Mesh) and not value.empty:
-        return Mesh(value.devices, value.axis_names, mesh.axis_types)
-    if type(value) in (tuple, list):
-        return type(value)(map(retyped, value))
-    if isinstance(value, core.ClosedJaxpr) and value.jaxpr is not value:
-        return core.ClosedJaxpr(retyped(value.jaxpr), value.consts)
-    if isinstance(value, linear_util.WrappedFun):  # a derivative rule, which is traced when it is first needed
+def _rule_fingerprint(equation: Any, orders: int) -> Hashable:
+    """A `custom_jvp` rule is a new object on every trace, so it is compared by what it computes.
 
-        def rule(*arguments: Any) -> Any:
-            with jax.sharding.use_abstract_mesh(explicit):
-                return retyped(value.call_wrapped(*arguments))
+    JAX keeps the traces made here, which fixes the values that the rule closes over.
+    """
+    rule, count = equation.params["jvp_jaxpr_fun"], len(equation.invars) - equation.params["num_consts"]
+    zero_patterns = [(False,) * count]
+    if equation.params["symbolic_zeros"]:  # the rule may branch on which tangents are zero
+        if count > MOST_SYMBOLIC_TANGENTS:
+            return id(rule)
+        zero_patterns = [zeros for zeros in itertools.product((False, True), repeat=count) if not all(zeros)]
+    try:
+        with equation.ctx.manager:
+            traces = [rule.call_wrapped(*zeros) for zeros in zero_patterns]
+    except Exception:  # a rule may refuse derivatives that the solve never takes
+        return id(rule)
+    return _fingerprint(traces, orders)
 
-        return linear_util.wrap_init(rule, debug_info=value.debug_info)
-    if not isinstance(value, core.Jaxpr):
-        return value
-    variables: dict[core.Var, core.Var] = {}
 
-    def atom(old: Any) -> Any:
-        aval = old.aval.update(sharding=retyped(old.aval.sharding)) if hasattr(old.aval, "sharding") else old.aval
-        return (
-            core.Literal(old.val, aval) if isinstance(old, core.Literal) else variables.setdefault(old, type(old)(aval))
-        )
+class _Retyping:
+    """A copy of a jaxpr with other types, down into its loops, calls and derivative rules."""
 
-    def equation(old: Any) -> Any:
-        with old.ctx.manager, jax.sharding.use_abstract_mesh(mesh):
-            context = type(old.ctx)()
-        params = {name: retyped(parameter) for name, parameter in old.params.items()}
-        return old.replace(
-            invars=[*map(atom, old.invars)], outvars=[*map(atom, old.outvars)], params=params, ctx=context
-        )
+    def new_type(self, aval: Any) -> Any:
+        raise NotImplementedError
 
-    names = {field: [*map(atom, getattr(value, field))] for field in ("constvars", "invars", "outvars")}
-    constants = {"consts": value.consts} if hasattr(value, "consts") else {}
-    return value.replace(eqns=[*map(equation, value.eqns)], **names, **constants)
+    def adapted(self, equation: Any, original: Any) -> Any:
+        """`equation`, whose variables and parameters are new already, with whatever else has to follow."""
+        raise NotImplementedError
+
+    def traced_rule(self, rule: Any, *arguments: Any) -> Any:
+        return rule.call_wrapped(*arguments)
+
+    def __call__(self, value: Any) -> Any:
+        """A jaxpr, or a parameter of an equation."""
+        if type(value) in (tuple, list):
+            return type(value)(map(self, value))
+        if isinstance(value, tuple) and hasattr(value, "_make"):
+            return value._make(map(self, value)) if any(map(_is_code, value)) else value
+        if isinstance(value, linear_util.WrappedFun):  # a derivative rule, which is traced when it is first needed
+            return _wrapped_like(value, lambda *arguments: self(self.traced_rule(value, *arguments)))
+        if isinstance(value, core.Jaxpr):
+            return self._jaxpr(value)
+        return core.ClosedJaxpr(self(value.jaxpr), value.consts) if isinstance(value, core.ClosedJaxpr) else value
+
+    def _jaxpr(self, jaxpr: Any) -> Any:
+        variables: dict[core.Var, core.Var] = {}
+
+        def atom(old: Any) -> Any:
+            aval = self.new_type(old.aval) if hasattr(old.aval, "sharding") else old.aval
+            if isinstance(old, core.Literal):
+                return core.Literal(old.val, aval)
+            return variables.setdefault(old, type(old)(aval))
+
+        def equation(old: Any) -> Any:
+            params = {name: self(parameter) for name, parameter in old.params.items()}
+            new = old.replace(invars=[*map(atom, old.invars)], outvars=[*map(atom, old.outvars)], params=params)
+            return self.adapted(new, old)
+
+        names = {field: [*map(atom, getattr(jaxpr, field))] for field in ("constvars", "invars", "outvars")}
+        constants = {"consts": jaxpr.consts} if hasattr(jaxpr, "consts") else {}
+        return jaxpr.replace(eqns=[*map(equation, jaxpr.eqns)], **names, **constants)
+
+
+@dataclasses.dataclass
+class _OnMesh(_Retyping):
+    """JAX's `auto_axes` does this for arrays, but a jaxpr brings back the mesh that it was traced on."""
+
+    mesh: AbstractMesh
+    explicit: AbstractMesh
+
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, NamedSharding):
+            return NamedSharding(self.mesh, PartitionSpec(*[None] * len(value.spec)))
+        if isinstance(value, Mesh) and not value.empty:
+            return Mesh(value.devices, value.axis_names, self.mesh.axis_types)
+        return super().__call__(value)
+
+    def new_type(self, aval: Any) -> Any:
+        return aval.update(sharding=self(aval.sharding))
+
+    def adapted(self, equation: Any, original: Any) -> Any:
+        with equation.ctx.manager, jax.sharding.use_abstract_mesh(self.mesh):
+            return equation.replace(ctx=type(equation.ctx)())
+
+    def traced_rule(self, rule: Any, *arguments: Any) -> Any:
+        with jax.sharding.use_abstract_mesh(self.explicit):
+            return rule.call_wrapped(*arguments)
+
+
+@dataclasses.dataclass
+class _WithoutVarying(_Retyping):
+    axes: Axes
+
+    def new_type(self, aval: Any) -> Any:
+        return _typed_varying(aval, aval.manual_axis_type.varying - self.axes)
+
+    def adapted(self, equation: Any, original: Any) -> Any:
+        params = dict(equation.params)
+        if equation.primitive is _declare or equation.primitive.name == "pvary":
+            # The transpose of `pvary` would add up the gradients of different devices' problems.
+            params["axes"] = type(params["axes"])(axis for axis in params["axes"] if axis not in self.axes)
+            if not params["axes"]:
+                return equation.replace(primitive=_declare, params={"axes": _varying(equation.outvars)})
+        elif "bwd" in params and (axes := self.axes & _varying(original.outvars)):
+            # A `custom_vjp` runs the user's code again, and checks its results against the original types.
+            backward = original.params["bwd"].call_wrapped
+            params["bwd"] = _wrapped_like(params["bwd"], lambda *cts: as_local(backward(*as_varying(cts, axes)), axes))
+        return equation.replace(params=params)
+
+
+def _varying(atoms: Sequence[Any]) -> Axes:
+    return frozenset().union(*(atom.aval.manual_axis_type.varying for atom in atoms))
+
+
+def _wrapped_like(rule: Any, fn: Callable[..., Any]) -> Any:
+    return linear_util.wrap_init(fn, debug_info=rule.debug_info)
+
+
+def _is_code(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)

@@ -10,7 +10,9 @@ from jax import Array, ShapeDtypeStruct
 
 from jadmm._arrays import Numeric, Shape, as_array, as_parameter, cast, like, zeros
 from jadmm._gram import Gram
+from jadmm._manual import per_device
 from jadmm._module import assign, converted
+from jadmm._precision import full_precision
 from jadmm._requirements import Checked
 from jadmm.operators import _forms
 
@@ -26,6 +28,7 @@ class Operator(Checked):
 
     __array_ufunc__ = None  # so that `numpy_scalar * op` reaches `__rmul__`
 
+    @full_precision()
     def __call__(self, x: Any) -> Array:
         return self._apply(as_array(x))
 
@@ -101,6 +104,7 @@ class Operator(Checked):
 
 
 @jax.jit
+@per_device
 def _apply(operator: Operator, x: Array) -> Array:
     return operator._apply(x)
 
