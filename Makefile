@@ -23,7 +23,7 @@ test: $(VENV)/.test
 # What differs most between releases of JAX.
 test-short: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/test_closure.py tests/test_own_solver.py \
-		tests/test_precision.py tests/test_known_optima.py tests/scale/test_export.py tests/scale/test_shard_map.py \
+		tests/test_settings.py tests/test_known_optima.py tests/scale/test_export.py tests/scale/test_shard_map.py \
 		tests/checkpoint/test_format.py
 
 # The README's example and the demo with XLA's default optimisations, which the other tests turn off.

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._conversion import beyond_range, copy_as, is_sparse, jax_dtype, summable, to_numpy
+from jadmm._internals import eagerly, is_tracer
 
 PyTree: TypeAlias = Any
 Numeric: TypeAlias = Any  # a Python number, or anything that converts to an array
@@ -21,7 +22,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
 def is_array_like(value: Any) -> bool:
@@ -39,7 +40,7 @@ def to_array(value: Any) -> Any:
         return summable(value).todense()
     if isinstance(value, list | tuple) and is_traced(value):
         return jnp.asarray(jax.tree.map(_as_item, value))
-    with jax.core.eval_context():
+    with eagerly():
         return to_numpy(value)
 
 
@@ -55,7 +56,7 @@ def _as_float(number: Any) -> float:
 
 
 def _on_device(array: np.ndarray, dtype: Any, may_overflow: bool) -> Array:
-    with jax.core.eval_context():
+    with eagerly():
         # A copy, since JAX may otherwise share memory with an array that the caller can change.
         return jax.device_put(copy_as(array, jax_dtype(dtype), may_overflow=may_overflow))
 
@@ -130,7 +131,7 @@ def cast(value: Numeric, dtype: Any) -> Array:
         return value
     if is_traced(value):
         return jnp.asarray(value).astype(dtype)
-    with jax.core.eval_context():
+    with eagerly():
         return value.astype(dtype) if isinstance(value, jax.Array) else jax.device_put(np.asarray(value, dtype))
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from jadmm._arrays import PyTree, to_jax
 from jadmm._internals import Graph
 from jadmm._module import Module, static
-from jadmm._precision import full_precision
+from jadmm._settings import own_settings
 
 
 class Closure(Module):
@@ -44,6 +44,6 @@ def as_closure(fn: Any) -> Closure | Traced:
 
 def trace(fn: Callable[..., Any], *structs: PyTree) -> Traced:
     """`fn` at the given argument shapes."""
-    with full_precision():
+    with own_settings():
         graph, constants = Graph.of(fn, *structs)
     return Traced(tuple(map(to_jax, constants)), graph)

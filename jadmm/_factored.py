@@ -29,8 +29,10 @@ from jadmm._arrays import (
 )
 from jadmm._layout import blaming
 from jadmm._linalg import hermitian
+from jadmm._manual import per_device
 from jadmm._module import Module, static
 from jadmm._optimality import Errors, WithGap, entry_scale, pairing, relative
+from jadmm._settings import own_settings
 from jadmm._solution import Status
 from jadmm._solve import ConvergenceWarning, checked_tolerance
 
@@ -163,6 +165,7 @@ def complete_factored(
 
 
 @functools.partial(jax.jit, static_argnums=(6, 7))
+@per_device
 def _complete(
     rows: Array, columns: Array, values: Array, softness: Array, tol: Array, max_iter: Array, shape: Any, max_rank: int
 ) -> Completion:
@@ -179,7 +182,7 @@ def _complete(
     def unfinished(state: _Iterate) -> Array:
         return (state.errors.worst > tol) & ~jnp.isnan(state.errors.primal) & (state.iteration < max_iter) & valid
 
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         left = jnp.zeros((shape[0], width), data.dtype)
         right = _linalg.orthonormalise(noise(ShapeDtypeStruct((shape[1], width), data.dtype)))
         # Sampling shrinks a low-rank matrix by about the share observed, which backtracking then corrects.

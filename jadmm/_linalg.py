@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from jadmm._arrays import PyTree, divide, noise, norm, real_dtype, select
-from jadmm._precision import full_precision
+from jadmm._settings import own_settings
 
 # Power iteration approaches from below and stops with about POWER_ERROR of the value missing.
 POWER_ERROR = 0.015
@@ -47,7 +47,7 @@ def singular_values(matrix: Array) -> Array:
 
 
 @singular_values.defjvp
-@full_precision()
+@own_settings()
 def _singular_values_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """JAX's own rule, but through `svd` and its second attempt."""
     left, values, right = svd(*primals)

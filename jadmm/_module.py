@@ -56,7 +56,11 @@ class Module:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             if converter := field.metadata.get("converter"):
-                vars(self)[field.name] = converter(vars(self)[field.name])
+                try:
+                    vars(self)[field.name] = converter(vars(self)[field.name])
+                except (TypeError, ValueError) as error:
+                    kind = TypeError if isinstance(error, TypeError) else ValueError
+                    raise kind(f"{type(self).__name__}, argument {field.name}: {error}") from error
 
 
 def assign(module: Module, **values: Any) -> None:

@@ -17,9 +17,9 @@ from jadmm._group import Group
 from jadmm._layout import Layout, blaming, describe
 from jadmm._manual import per_device
 from jadmm._module import Module, assign, static
-from jadmm._precision import full_precision
 from jadmm._program import Program
 from jadmm._requirements import on_host
+from jadmm._settings import own_settings
 from jadmm._sharding import placed, row_placements
 from jadmm.functions import Smooth
 
@@ -50,7 +50,7 @@ class Problem(Module):
     _smooth: Traced | None
     _layout: Layout = static()
 
-    @full_precision()
+    @own_settings()
     def __init__(
         self,
         blocks: Mapping[Any, Block | Stack] | Sequence[Block | Stack],
@@ -107,35 +107,35 @@ class Problem(Module):
         """x = 0, shaped like `solution.x`."""
         return self._layout.unpack([zeros(group.struct) for group in self._groups])
 
-    @full_precision()
+    @own_settings()
     @per_device
     def objective(self, x: Any) -> Array:
         """f(x), with sets counted as 0."""
         program = self._program()
         return program.objective(program.gather(self._layout.pack(x)))
 
-    @full_precision()
+    @own_settings()
     @per_device
     def apply(self, x: Any) -> PyTree:
         """Σ_i A_i x_i, shaped like `rhs`."""
         program = self._program()
         return self._layout.by_constraint(program.forward(program.gather(self._layout.pack(x))))
 
-    @full_precision()
+    @own_settings()
     @per_device
     def adjoint(self, dual: PyTree) -> Any:
         """A_iᴴ dual for every block."""
         program = self._program()
         return program.to_user(program.adjoint(self._layout.pack_dual(dual)))
 
-    @full_precision()
+    @own_settings()
     @per_device
     def gradient(self, x: Any) -> Any:
         """The gradient of all the `smooth` parts."""
         program = self._program()
         return program.to_user(program.smooth_gradient(program.gather(self._layout.pack(x)))[1])
 
-    @full_precision()
+    @own_settings()
     @per_device
     def prox(self, v: Any, step: Any) -> Any:
         """Each block's prox, within its `domain`. `step` is a number, or one per block in x's container."""

@@ -23,9 +23,9 @@ from jadmm._explicit import automatic_axes, batch_on_automatic_axes, explicit_me
 from jadmm._manual import per_device
 from jadmm._module import replace
 from jadmm._point import Point
-from jadmm._precision import full_precision
 from jadmm._problem import Problem
 from jadmm._requirements import require
+from jadmm._settings import own_settings
 from jadmm._sharding import block_placements, row_placements
 from jadmm._solution import ADVICE, Restart, Solution, Status
 from jadmm.solvers import Auto
@@ -66,10 +66,15 @@ def solve(
     """
     solver, tol = checked(problem, solver, tol, max_iter, history)
     arguments = problem, solver, Start.of(problem, init, solver), tol, cast(max_iter, np.int32)
-    with _progress.watching() if progress else contextlib.nullcontext():
+    with _progress.watching() if progress else contextlib.nullcontext(), padding_allowed(history):
         solution: Solution = _solve(*arguments, int(max_iter) if history else None, bool(progress))
     warn_unless_converged(solution)
     return solution
+
+
+def padding_allowed(history: bool) -> contextlib.AbstractContextManager[Any]:
+    """A history is padded with NaN, which `jax_debug_nans` would take for a fault."""
+    return jax.debug_nans(False) if history else contextlib.nullcontext()
 
 
 def checked(problem: Problem, solver: Any, tol: Any, max_iter: Any, history: bool) -> tuple[Solver, Array]:
@@ -113,7 +118,7 @@ def _solve(
     progress: bool,
 ) -> Solution:
     @batch_aware
-    @full_precision()  # `vmap` may trace it again, later
+    @own_settings()  # `vmap` may trace it again, later
     def iterate(problem: Problem, solver: Solver, start: Start | None, tol: Array, max_iter: Array) -> Solution:
         run = solver._run(problem, start)
         return solution_of(run, *drive(run, tol, max_iter, history_length, progress))

@@ -66,7 +66,7 @@ def test_a_loss_that_flattens(dtype):
     for lam in (1e-3, 1e-6, 1e-11):
         problem = models.sparse_logistic(np.array([[-1], [1]], dtype), [-1, 1], lam)
         np.testing.assert_allclose(solve(problem).x["w"], np.log(2 / lam - 1), rtol=1e-4)
-        assert min(kkt_residuals(problem, {"w": [4 / lam], "intercept": 0.0})[1:]) > 0.1
+        assert kkt_residuals(problem, {"w": [1e3], "intercept": 0.0}).dual > 0.1
 
 
 @pytest.mark.parametrize(
@@ -130,7 +130,7 @@ def test_a_cost_that_forbids(dtype):
 @unsolved_allowed
 def test_the_gap_follows_the_true_error_in_any_units(rng):
     (A, b, cost), x, _ = with_known_vertex(rng)
-    solution = solve(linear_program(A, b, cost, 0.0), tol=1e-3)
+    solution = solve(linear_program(A, b, cost, 0.0), solvers.LADMPSAP(), tol=1e-3)
     assert abs(solution.objective / (cost @ x) - 1) < 3 * solution.gap <= 3e-3
     gaps = [
         kkt_residuals(

@@ -176,3 +176,8 @@ def two(operator):
 def test_bad_input_is_named(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_a_function_names_the_argument_that_it_cannot_read():
+    with pytest.raises(TypeError, match="LeastSquares, argument b"):
+        F.LeastSquares(A, ["1", "two"])

@@ -25,8 +25,9 @@ from jadmm._gauge import Gauge
 from jadmm._module import replace
 from jadmm._optimality import kkt_residuals
 from jadmm._problem import Problem
+from jadmm._settings import own_settings
 from jadmm._solution import History, Solution, Status
-from jadmm._solve import checked, full_precision, solution_of, typed_like, warn_unless_converged
+from jadmm._solve import checked, padding_allowed, solution_of, typed_like, warn_unless_converged
 from jadmm.solvers._base import Solver, Start
 
 
@@ -91,7 +92,7 @@ def solve_with_checkpoints(
     done = 0 if earlier is None else int(earlier.iterations)
     start, left = Start.of(problem, earlier or init, solver), max_iter - done
     paused, taken = None, 0
-    with _progress.watching(done) if progress else contextlib.nullcontext():
+    with _progress.watching(done) if progress else contextlib.nullcontext(), padding_allowed(history):
         while True:
             limits = np.int32(left), np.int32(min(taken + every, left))
             chunk, paused = _chunk(problem, solver, start, tol, *limits, paused, left if history else None, progress)
@@ -121,7 +122,7 @@ def _chunk(
     progress: bool,
 ) -> tuple[Solution, Paused]:
     written, mesh = problem, explicit_mesh((problem, solver, start))
-    with full_precision(), automatic_axes((problem, solver, start, tol, max_iter, pause, paused)) as arguments:
+    with own_settings(), automatic_axes((problem, solver, start, tol, max_iter, pause, paused)) as arguments:
         problem, solver, start, tol, max_iter, pause, paused = arguments
         run = solver._run(problem, start)
         if paused is not None and paused.plan is not None:

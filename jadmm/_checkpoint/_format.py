@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jadmm._arrays import is_traced, to_jax
@@ -119,7 +118,7 @@ def _solution(
     blocks = tuple(x) if isinstance(x, dict) else tuple(range(len(x)))
     order = blocks, tuple(dual) if isinstance(dual, dict) else (None,)
     x, dual, normals = jax.tree.map(arrays.get, (x, dual, normals))
-    has_history = "history_objective" in arrays
+    status, has_history = arrays["status"], "history_objective" in arrays
     return Solution(
         _x=x,
         _dual=dual,
@@ -128,7 +127,7 @@ def _solution(
         state=manifest["solver"] and Restart(normals, manifest["solver"]),
         _order=order,
         # Releases before 0.2 stored no gap.
-        gap=arrays["gap"] if "gap" in arrays else jnp.full_like(arrays["objective"], jnp.nan),
+        gap=arrays["gap"] if "gap" in arrays else to_jax(np.full(status.shape, np.nan, arrays["objective"].dtype)),
     )
 
 

@@ -15,6 +15,7 @@ from jadmm._gauge import measure_units, with_smooth_functions_moved
 from jadmm._module import replace
 from jadmm._optimality import KKTTest
 from jadmm._problem import Problem
+from jadmm._settings import own_settings
 from jadmm._solution import Restart, Solution, Status
 from jadmm.solvers._base import Start
 from jadmm.solvers._copies import lift
@@ -44,7 +45,7 @@ def _outputs_jvp(primals: tuple[Problem, Solution], tangents: tuple[Problem, Sol
         return program.to_user(x), layout.by_constraint(dual[: len(layout.constraints)]), objective
 
     # The rule is traced later than `solve`, outside its setting.
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         anchor = _anchor(*jax.lax.stop_gradient((problem, solution)))
         return perturbed(outputs, problem, tangents[0])
 

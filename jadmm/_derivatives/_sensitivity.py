@@ -31,8 +31,8 @@ from jadmm._arrays import PyTree, epsilon, finite_or, from_real, gradient, inner
 from jadmm._derivatives._saddle import Saddle, solve_saddle
 from jadmm._group import Group
 from jadmm._module import Module, static
-from jadmm._precision import full_precision
 from jadmm._program import Arrays, Program
+from jadmm._settings import own_settings
 
 LARGEST_ERROR = 1e-3  # an unconverged solve's residual is taken at face value only up to here
 
@@ -85,7 +85,7 @@ def optimum(program: Program, anchor: Anchor) -> Answer:
 def _optimum_jvp(primals: tuple[Program, Anchor], tangents: tuple[Program, Anchor]) -> tuple[Answer, Answer]:
     (program, anchor), change = primals, tangents[0]
     answer = optimum(program, anchor)  # and not `anchor.answer`, so that this rule can be differentiated in turn
-    with full_precision():
+    with own_settings():
         conditions = _Linearisation(program, anchor, answer)
         prox_change = conditions.prox_change(change)
         point_change = _undefined_unless(anchor.exists, conditions.point_change(change, prox_change))

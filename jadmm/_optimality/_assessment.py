@@ -12,6 +12,7 @@ from jax import Array
 from jadmm._arrays import Numeric, divide, select
 from jadmm._gauge import Gauge, largest_by_part, measure_units, rms
 from jadmm._linalg import run_if
+from jadmm._manual import per_device
 from jadmm._module import replace
 from jadmm._optimality._reporting import WithGap
 from jadmm._optimality._residuals import Errors, KKTTest
@@ -19,6 +20,7 @@ from jadmm._optimality._scales import balanced_length
 from jadmm._point import Point
 from jadmm._problem import Problem
 from jadmm._program import Arrays, Program
+from jadmm._settings import own_settings
 
 NEGLIGIBLE = 1e-4  # `kkt_residuals` tries 0 for an x or a dual that is this much smaller than the data suggest
 
@@ -142,8 +144,9 @@ def kkt_residuals(problem: Problem, x: Any, dual: Any = None) -> Residuals:
 
 
 @jax.jit
+@per_device
 def _errors(problem: Problem, x: Arrays, dual: Arrays) -> Errors:
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         program = problem._program()
         point = Point(program.with_slack(program.gather(x)), dual)
         return assess(program, measure_units(program, point.x), point, NEGLIGIBLE, True).errors

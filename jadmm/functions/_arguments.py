@@ -9,15 +9,15 @@ import numpy as np
 from jax import Array
 
 from jadmm._arrays import Numeric, Shape, as_parameter, cast, is_complex, is_traced, real_dtype
-from jadmm._precision import full_precision
 from jadmm._requirements import require
+from jadmm._settings import own_settings
 from jadmm._trees import Packing, as_tree
 
 if TYPE_CHECKING:
     from jadmm.functions._base import Function
 
 
-@full_precision()
+@own_settings()
 def prepare(function: Function, x: Any) -> tuple[Function, Array, Packing]:
     """A user's function and point, checked and in the form that the hooks take."""
     tree = as_tree(x)

@@ -29,8 +29,8 @@ from jadmm._arrays import (
 from jadmm._gram import Gram
 from jadmm._manual import is_manual, per_device
 from jadmm._module import converted, replace
-from jadmm._precision import full_precision
 from jadmm._requirements import Checked, flags
+from jadmm._settings import own_settings
 from jadmm._trees import Packing
 from jadmm.functions._arguments import as_step, prepare
 from jadmm.functions._helpers import rounding, scalar, zero_for
@@ -41,7 +41,7 @@ class Function(Checked):
 
     __array_ufunc__ = None  # so that `numpy_scalar * f` reaches `__rmul__`
 
-    @full_precision()
+    @own_settings()
     def __call__(self, x: Any) -> Array:
         """The value at an array or a pytree of arrays; `inf` outside the function's domain."""
         function, x, _ = prepare(self, x)
@@ -49,7 +49,7 @@ class Function(Checked):
         # Inside a user's callable no solver sees this function's data, so bad traced values must show here.
         return value * jnp.where(jnp.logical_and(*flags(self)), 1, jnp.nan) if is_traced(self) else value
 
-    @full_precision()
+    @own_settings()
     def prox(self, v: Any, step: Numeric = 1.0) -> Any:
         """argmin over x of f(x) + ‖x − v‖² / (2·step), shaped like `v`.
 
@@ -58,6 +58,7 @@ class Function(Checked):
         function, v, packing = prepare(self, v)
         return packing.unpack(_evaluated(type(function)._prox, function, v, as_step(step, function, v)))
 
+    @own_settings()
     def __mul__(self, weight: Numeric) -> Function:
         weight = as_parameter(weight)
         if jnp.ndim(weight) or jnp.iscomplexobj(weight):

@@ -13,7 +13,7 @@ from jax import Array
 
 from jadmm._arrays import from_real, real_dtype, real_size, to_real
 from jadmm._internals import forward_derivative
-from jadmm._precision import full_precision
+from jadmm._settings import own_settings
 from jadmm._trees import Packing
 from jadmm.functions._arguments import prepare
 from jadmm.functions._base import Function
@@ -38,7 +38,7 @@ def _with_derivative(fn: Callable[[Array], Array], x: Array, direction: Array) -
 
 @functools.partial(jax.jit, static_argnums=1)
 def _prox(function: Function, packing: Packing, v: Array, step: Array, direction: Array) -> tuple[Array, Array]:
-    with full_precision():
+    with own_settings():
         return _with_derivative(
             lambda v: _flatten(function._prox(_unflatten(v, packing), step), packing).astype(v.dtype), v, direction
         )
@@ -49,7 +49,7 @@ def _values(function: Function, packing: Packing, points: Array, directions: Arr
     def value(x: Array) -> Array:
         return function._value(_unflatten(x, packing))
 
-    with full_precision():
+    with own_settings():
         return jax.lax.map(lambda pair: _with_derivative(value, *pair), (points, directions))
 
 

@@ -13,8 +13,8 @@ from jadmm import _linalg
 from jadmm._arrays import Numeric, PyTree, Shape, as_array, as_parameter, cast, epsilon, inner, like, real_dtype
 from jadmm._gram import Factor, Gram, along, diagonalise
 from jadmm._module import converted, replace
-from jadmm._precision import full_precision
 from jadmm._requirements import Requirements
+from jadmm._settings import own_settings
 from jadmm.functions._base import Function
 from jadmm.functions._helpers import fit, rounding, zero_for
 from jadmm.functions._iterative import conjugate_gradients, self_adjoint_solve
@@ -73,7 +73,7 @@ class Linear(Function):
 def _as_square(value: Any) -> Array:
     matrix = as_array(value)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise ValueError(f"Quadratic: P must be a square matrix, not of shape {matrix.shape}")
+        raise ValueError(f"it must be a square matrix, not of shape {matrix.shape}")
     return matrix
 
 
@@ -207,6 +207,6 @@ def _prox_by_svd(function: LeastSquares, v: Array, step: Numeric) -> Array:
 
 
 @_prox_by_svd.defjvp
-@full_precision()
+@own_settings()
 def _prox_by_svd_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
     return _prox_by_svd(*primals), jax.jvp(_prox_by_normal_equations, primals, tangents)[1]

@@ -15,8 +15,8 @@ from jadmm import _linalg
 from jadmm._arrays import Numeric, as_parameter, divide, epsilon, norm
 from jadmm._linalg import hermitian
 from jadmm._module import converted, replace
-from jadmm._precision import full_precision
 from jadmm._requirements import Requirements
+from jadmm._settings import own_settings
 from jadmm._trees import Packing
 from jadmm.functions._base import Function, Indicator
 from jadmm.functions._helpers import derived, rounding, scalar, zero_for
@@ -45,7 +45,7 @@ def _map_eigenvalues(rule: Rule, matrix: Array, parameter: Array) -> Array:
 
 
 @_map_eigenvalues.defjvp
-@full_precision()
+@own_settings()
 def _map_eigenvalues_jvp(rule: Rule, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     """Lewis and Sendov, "Twice differentiable spectral functions". Ties take the limit of the quotient."""
     values, vectors = _linalg.eigh(_symmetrised(primals[0]))

@@ -13,7 +13,7 @@ from jax import Array, ShapeDtypeStruct
 from jadmm import _linalg
 from jadmm._arrays import Numeric, PyTree, as_parameter, like
 from jadmm._module import converted, static
-from jadmm._precision import full_precision
+from jadmm._settings import own_settings
 from jadmm.functions._base import Penalty, Weighted
 from jadmm.functions._helpers import scalar
 from jadmm.functions._levels import water_level
@@ -39,7 +39,7 @@ def _split(matrix: Array, radius: Array) -> tuple[Array, Array]:
 
 
 @_split.defjvp
-@full_precision()
+@own_settings()
 def _split_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
     @functools.partial(jnp.vectorize, excluded={1}, signature="(m,n)->(m,n)")
     def project(matrix: Array, radius: Array) -> Array:

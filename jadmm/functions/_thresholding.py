@@ -13,7 +13,7 @@ from jadmm import _linalg
 from jadmm._arrays import divide, epsilon, inner, noise, norm, squared
 from jadmm._linalg import hermitian
 from jadmm._module import Module
-from jadmm._precision import full_precision
+from jadmm._settings import own_settings
 
 SMALLEST_WARM_SIDE = 64  # below this an exact SVD is as fast
 SPARE_COLUMNS = 4  # Ritz values that must lie under the threshold before a subspace is trusted
@@ -27,7 +27,7 @@ def threshold_singular_values(matrix: Array, threshold: Array) -> Array:
 
 
 @threshold_singular_values.defjvp
-@full_precision()
+@own_settings()
 def _threshold_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """The Daleckii-Krein formula. Its divided differences have limits where those of the SVD blow up."""
     (matrix, threshold), (change, threshold_change) = primals, tangents
@@ -89,7 +89,7 @@ def warm_threshold(matrix: Array, threshold: Array, memory: Subspace) -> tuple[A
 
 
 @warm_threshold.defjvp
-@full_precision()
+@own_settings()
 def _warm_jvp(primals: tuple[Array, Array, Subspace], tangents: tuple[Array, Array, Subspace]) -> Any:
     _, tangent = jax.jvp(threshold_singular_values, primals[:2], tangents[:2])
     return warm_threshold(*primals), (tangent, tangents[2])

@@ -98,7 +98,7 @@ def _as_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     # One non-zero value covers the 0/255 masks of images; several would be weights.
     if not is_traced(mask) and not ((mask == 0) | (mask == mask.max()) & (mask > 0)).all():
         raise ValueError(f"mask must be boolean or 0/1, but holds {np.unique(mask)[:5].tolist()}")
-    return mask != 0
+    return mask.astype(bool)
 
 
 def as_signs(y: Any, count: int, dtype: Any) -> Array:

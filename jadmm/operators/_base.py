@@ -12,8 +12,8 @@ from jadmm._arrays import Numeric, Shape, as_array, as_parameter, cast, like, ze
 from jadmm._gram import Gram
 from jadmm._manual import per_device
 from jadmm._module import assign, converted
-from jadmm._precision import full_precision
 from jadmm._requirements import Checked
+from jadmm._settings import own_settings
 from jadmm.operators import _forms
 
 
@@ -28,10 +28,11 @@ class Operator(Checked):
 
     __array_ufunc__ = None  # so that `numpy_scalar * op` reaches `__rmul__`
 
-    @full_precision()
+    @own_settings()
     def __call__(self, x: Any) -> Array:
         return self._apply(as_array(x))
 
+    @own_settings()
     def __mul__(self, weight: Numeric) -> Operator:
         weight = as_parameter(weight)
         if jnp.ndim(weight):
@@ -43,9 +44,11 @@ class Operator(Checked):
     def __truediv__(self, weight: Numeric) -> Operator:
         return self * (1 / as_parameter(weight))
 
+    @own_settings()
     def __neg__(self) -> Operator:
         return self._scaled(-1.0)
 
+    @own_settings()
     def __add__(self, other: Operator) -> Operator:
         if not isinstance(other, Operator):
             raise TypeError("`op + other` adds two operators; use ops.Matrix(A) or c * ops.Identity() for the other")
@@ -56,6 +59,7 @@ class Operator(Checked):
     def __sub__(self, other: Operator) -> Operator:
         return self + -other
 
+    @own_settings()
     def __matmul__(self, other: Operator) -> Operator:
         if not isinstance(other, Operator):
             raise TypeError("`op @ other` composes two operators; apply one with `op(x)`")

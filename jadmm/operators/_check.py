@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._arrays import PyTree, as_array, cast, epsilon, is_array_like, is_traced, like, noise, to_real
-from jadmm._precision import full_precision
+from jadmm._settings import own_settings
 from jadmm._trees import Packing, as_tree
 from jadmm.operators import _base
 from jadmm.operators._callable import Linear, as_operator
@@ -49,7 +49,7 @@ def check_adjoint(operator: Any, x: PyTree, *, adjoint: Callable[[Array], PyTree
     def pull(y: Array) -> Array:
         return _base.adjoint(bound, y, source) if adjoint is None else _packed_output(adjoint(y), packing)
 
-    with full_precision():
+    with own_settings():
         inputs = [first, *(noise(source, seed) for seed in range(PROBES))]
         for seed, point in enumerate(inputs, PROBES):
             image = bound._apply(point)

@@ -12,12 +12,14 @@ from jax import Array
 from jadmm import _requirements
 from jadmm._arrays import Numeric, PyTree, cast
 from jadmm._gauge import Gauge, measure_units, with_smooth_functions_moved
+from jadmm._manual import per_device
 from jadmm._module import Module, replace
 from jadmm._origin import defined_start
 from jadmm._point import Optionals, Point, origin
 from jadmm._problem import Problem
 from jadmm._program import Arrays, Program
 from jadmm._requirements import Checked
+from jadmm._settings import own_settings
 from jadmm._solution import Restart, Solution
 
 
@@ -210,15 +212,17 @@ def _stopped(iterate: Any) -> Array:
 
 
 @jax.jit
+@per_device
 def _init(solver: Solver, problem: Problem, start: Start | None) -> State:
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         run = solver._run(problem, start)
         return _state(run.program, run.point(run.first), run.plan, run.first)
 
 
 @jax.jit
+@per_device
 def _step(solver: Solver, problem: Problem, state: State) -> State:
-    with jax.default_matmul_precision("highest"):
+    with own_settings():
         program = solver._program(problem)
         setup = solver._assemble(program, state._plan)
         iterate = solver._advance(setup, _reviewed(solver, setup, state._iterate))
