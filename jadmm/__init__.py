@@ -1,14 +1,10 @@
 """Multi-block convex programs in JAX: minimise Σ f_i(x_i) subject to Σ A_i x_i = b."""
 
 from jadmm import functions, models, operators, solvers
-from jadmm._block import AtLeast, AtMost, Block, stack
 from jadmm._checkpoint import CheckpointError, load, save, solve_with_checkpoints
-from jadmm._factored import complete_factored
 from jadmm._optimality import kkt_residuals
-from jadmm._plot import plot
-from jadmm._problem import Problem
-from jadmm._solution import Solution, Status
-from jadmm._solve import ConvergenceWarning, solve
+from jadmm._problem import AtLeast, AtMost, Block, Problem, Solution, Status, stack
+from jadmm._solve import ConvergenceWarning, complete_factored, plot, solve
 from jadmm.functions._check import check_prox
 from jadmm.operators._check import check_adjoint
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scipy.fft
 
-from jadmm._cosine import cosine_filter
+from jadmm._linalg._cosine import cosine_filter
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ def internals_in(source):
 def test_only_one_module_uses_internals():
     paths = [*ROOT.glob("jadmm/**/*.py"), *ROOT.glob("experiments/**/*.py")]
     users = {path.relative_to(ROOT).as_posix() for path in paths if internals_in(path.read_text(encoding="utf-8"))}
-    assert users == {"jadmm/_internals.py"}
+    assert users == {"jadmm/_core/_internals.py"}
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jadmm import Solution, plot
-from jadmm._solution import History, Restart
+from jadmm._problem._solution import History, Restart
 
 
 def solution(iterations, solver="Auto", scale=1.0):

@@ -14,27 +14,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm import _progress
-from jadmm._arrays import is_traced, to_jax
 from jadmm._checkpoint import _directory
 from jadmm._checkpoint._digests import fingerprint
 from jadmm._checkpoint._format import fetch, store
-from jadmm._driver import Outcome, drive
-from jadmm._explicit import automatic_axes, explicit_mesh
-from jadmm._gauge import Gauge
-from jadmm._module import replace
+from jadmm._core import is_traced, own_settings, replace, to_jax
 from jadmm._optimality import kkt_residuals
-from jadmm._problem import Problem
-from jadmm._settings import own_settings
-from jadmm._solution import History, Solution, Status
-from jadmm._solve import checked, padding_allowed, solution_of, typed_like, warn_unless_converged
+from jadmm._parallel import automatic_axes, explicit_mesh
+from jadmm._problem import History, Problem, Solution, Status, Units
+from jadmm._solve import (
+    Outcome,
+    checked,
+    conclude,
+    drive,
+    padding_allowed,
+    solution_of,
+    typed_like,
+    warn_unless_converged,
+    watching,
+)
 from jadmm.solvers._base import Solver, Start
 
 
 class Paused(NamedTuple):
     """All that the next chunk needs in order to take the iterates that one long solve would."""
 
-    gauge: Gauge
+    units: Units
     plan: Any
     outcome: Outcome
 
@@ -92,7 +96,7 @@ def solve_with_checkpoints(
     done = 0 if earlier is None else int(earlier.iterations)
     start, left = Start.of(problem, earlier or init, solver), max_iter - done
     paused, taken = None, 0
-    with _progress.watching(done) if progress else contextlib.nullcontext(), padding_allowed(history):
+    with watching(done) if progress else contextlib.nullcontext(), padding_allowed(history):
         while True:
             limits = np.int32(left), np.int32(min(taken + every, left))
             chunk, paused = _chunk(problem, solver, start, tol, *limits, paused, left if history else None, progress)
@@ -104,7 +108,7 @@ def solve_with_checkpoints(
             if status != Status.MAX_ITERATIONS or taken >= left:
                 break
         if progress:
-            _progress.conclude(chunk)
+            conclude(chunk)
     warn_unless_converged(solution)
     return solution
 
@@ -128,10 +132,10 @@ def _chunk(
         if paused is not None and paused.plan is not None:
             # The norms and factorisations traced above are now unused, so they are not compiled.
             setup = solver._assemble(run.program, paused.plan)
-            run = dataclasses.replace(run, gauge=paused.gauge, plan=paused.plan, setup=setup)
+            run = dataclasses.replace(run, units=paused.units, plan=paused.plan, setup=setup)
         outcome, point = drive(run, tol, max_iter, history_length, progress, pause, paused and paused.outcome)
         solution = solution_of(run, outcome, point)
-    return typed_like(written, solution, mesh), Paused(run.gauge, run.plan, outcome)
+    return typed_like(written, solution, mesh), Paused(run.units, run.plan, outcome)
 
 
 def _if_finished(problem: Problem, stored: Solution, tol: Array, max_iter: int, history: bool) -> Solution | None:

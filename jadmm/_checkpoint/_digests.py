@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jadmm._internals import operations
+from jadmm._core import operations
 from jadmm._problem import Problem
 
 BATCH = 2**20  # entries hashed at once, which bounds the temporary memory

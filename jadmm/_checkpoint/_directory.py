@@ -21,7 +21,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from jadmm._checkpoint._digests import checksums, json_digest
-from jadmm._extras import import_extra
+from jadmm._core import import_extra
 
 VERSION = 1
 MANIFEST = "jadmm-checkpoint.json"

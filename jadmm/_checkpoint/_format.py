@@ -11,15 +11,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jadmm._arrays import is_traced, to_jax
 from jadmm._checkpoint import _directory
 from jadmm._checkpoint._digests import fingerprint
 from jadmm._checkpoint._directory import CheckpointError
 from jadmm._checkpoint._structure import decode, encode
-from jadmm._layout import Layout, describe
-from jadmm._problem import Problem
-from jadmm._sharding import block_placements, row_placements
-from jadmm._solution import History, Restart, Solution
+from jadmm._core import is_traced, to_jax
+from jadmm._problem import History, Layout, Problem, Restart, Solution, block_placements, describe, row_placements
 
 # Written out, because the stored names must not follow a change to the classes.
 NUMBERS = ("status", "iterations", "inner_iterations", "objective", "primal_residual", "dual_residual", "penalty")

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from jadmm._arrays import PyTree
+from jadmm._core import PyTree
 
 
 def encode(tree: PyTree, store: Callable[[Any], str]) -> Any:

@@ -9,14 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import PyTree, finite_or
+from jadmm._core import PyTree, finite_or, own_settings, replace
 from jadmm._derivatives._sensitivity import Anchor, Answer, optimum, perturbed
-from jadmm._gauge import measure_units, with_smooth_functions_moved
-from jadmm._module import replace
 from jadmm._optimality import KKTTest
-from jadmm._problem import Problem
-from jadmm._settings import own_settings
-from jadmm._solution import Restart, Solution, Status
+from jadmm._problem import Problem, Restart, Solution, Status, measure_units, with_smooth_functions_moved
 from jadmm.solvers._base import Start
 from jadmm.solvers._copies import lift
 

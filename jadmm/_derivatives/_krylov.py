@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, divide, epsilon, norm
+from jadmm._core import Numeric, divide, epsilon, norm
 
 Map = Callable[[Array], Array]
 

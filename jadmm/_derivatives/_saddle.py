@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import _linalg
-from jadmm._arrays import divide, epsilon, noise, norm
+from jadmm._core import divide, epsilon, noise, norm
 from jadmm._derivatives._krylov import Map, acceptable_error, null_level, pseudo_solve
 
 LARGEST_DENSE = 1200  # unknowns up to which the matrix is formed and factorised

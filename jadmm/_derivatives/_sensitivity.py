@@ -27,12 +27,21 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jadmm._arrays import PyTree, epsilon, finite_or, from_real, gradient, inner, real_size, to_real
+from jadmm._core import (
+    Module,
+    PyTree,
+    epsilon,
+    finite_or,
+    from_real,
+    gradient,
+    inner,
+    own_settings,
+    real_size,
+    static,
+    to_real,
+)
 from jadmm._derivatives._saddle import Saddle, solve_saddle
-from jadmm._group import Group
-from jadmm._module import Module, static
-from jadmm._program import Arrays, Program
-from jadmm._settings import own_settings
+from jadmm._problem import Arrays, Group, Program
 
 LARGEST_ERROR = 1e-3  # an unconverged solve's residual is taken at face value only up to here
 

@@ -1,17 +1,18 @@
-"""The test that decides CONVERGED for every solver. docs/convergence.md states it."""
+"""Judging a point: the test behind CONVERGED, and the other endings. See docs/convergence.md and docs/statuses.md."""
 
 from jadmm._optimality._assessment import Assessment, assess, kkt_residuals
+from jadmm._optimality._monitor import Monitor
 from jadmm._optimality._reporting import WithGap
 from jadmm._optimality._residuals import Errors, KKTTest, pairing, relative
-from jadmm._optimality._scales import balanced_length, entry_scale
+from jadmm._optimality._scales import entry_scale
 
 __all__ = [
     "Assessment",
     "Errors",
     "KKTTest",
+    "Monitor",
     "WithGap",
     "assess",
-    "balanced_length",
     "entry_scale",
     "kkt_residuals",
     "pairing",

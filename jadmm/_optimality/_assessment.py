@@ -9,18 +9,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._arrays import Numeric, divide, select
-from jadmm._gauge import Gauge, largest_by_part, measure_units, rms
+from jadmm._core import Numeric, divide, own_settings, replace, select
 from jadmm._linalg import run_if
-from jadmm._manual import per_device
-from jadmm._module import replace
 from jadmm._optimality._reporting import WithGap
 from jadmm._optimality._residuals import Errors, KKTTest
 from jadmm._optimality._scales import balanced_length
-from jadmm._point import Point
-from jadmm._problem import Problem
-from jadmm._program import Arrays, Program
-from jadmm._settings import own_settings
+from jadmm._parallel import per_device
+from jadmm._problem import Arrays, PrimalDual, Problem, Program, Units, largest_by_part, measure_units, rms
 
 NEGLIGIBLE = 1e-4  # `kkt_residuals` tries 0 for an x or a dual that is this much smaller than the data suggest
 
@@ -38,22 +33,22 @@ class Assessment(NamedTuple):
     zeroed: Array
 
     @staticmethod
-    def blank(gauge: Gauge) -> Assessment:
-        unknown = jnp.full_like(gauge.length[0], jnp.nan)
-        return Assessment(Errors(unknown, unknown, unknown), unknown, jnp.zeros((2, len(gauge.length)), bool))
+    def blank(units: Units) -> Assessment:
+        unknown = jnp.full_like(units.length[0], jnp.nan)
+        return Assessment(Errors(unknown, unknown, unknown), unknown, jnp.zeros((2, len(units.length)), bool))
 
-    def answer(self, program: Program, gauge: Gauge, point: Point) -> Point:
+    def answer(self, program: Program, units: Units, point: PrimalDual) -> PrimalDual:
         """The point that has these errors."""
-        return _with_zeros(program, gauge, point, self.zeroed)
+        return _with_zeros(program, units, point, self.zeroed)
 
 
-def assess(program: Program, gauge: Gauge, point: Point, tol: Numeric, always_exact: Array | bool) -> Assessment:
+def assess(program: Program, units: Units, point: PrimalDual, tol: Numeric, always_exact: Array | bool) -> Assessment:
     """The errors of a point: exact if `always_exact` or if they are within `tol`, and otherwise estimated.
 
     A sequence that tends to 0 keeps a relative error of 1. So where x or the multiplier is within `tol` of 0,
     in the units that the data suggest, 0 itself is tested too. The data only propose it, and excuse nothing.
     """
-    distances = _distances_from_zero(program, gauge, point)
+    distances = _distances_from_zero(program, units, point)
     proposed = distances <= tol
     # Neither, x, the multiplier, and both.
     choices = jnp.array([[False, False], [True, False], [False, True], [True, True]])
@@ -62,7 +57,7 @@ def assess(program: Program, gauge: Gauge, point: Point, tol: Numeric, always_ex
     def attempt(carry: tuple[Array, Assessment]) -> tuple[Array, Assessment]:
         choice, best = carry
         zeroed = choices[choice][:, None] & proposed
-        test = KKTTest(program, gauge, _with_zeros(program, gauge, point, zeroed))
+        test = KKTTest(program, units, _with_zeros(program, units, point, zeroed))
         estimate = test.estimate()
 
         def exact() -> tuple[Errors, Array]:
@@ -76,38 +71,38 @@ def assess(program: Program, gauge: Gauge, point: Point, tol: Numeric, always_ex
         later = is_possible & (jnp.arange(len(choices)) > choice) & (always_exact | ~(best.errors.worst <= tol))
         return jnp.where(jnp.any(later), jnp.argmax(later), len(choices)).astype(choice.dtype), best
 
-    blank = Assessment.blank(gauge)
+    blank = Assessment.blank(units)
     return jax.lax.while_loop(lambda carry: carry[0] < len(choices), attempt, (jnp.zeros((), jnp.int32), blank))[1]
 
 
-def _distances_from_zero(program: Program, gauge: Gauge, point: Point) -> Array:
+def _distances_from_zero(program: Program, units: Units, point: PrimalDual) -> Array:
     """For each part, the size of x and of the multiplier in the data's units; −1 for a multiplier with no objective."""
-    entries = zip(program.groups, gauge.gains, gauge.group_parts, point.normal or (None,) * len(point.x), strict=True)
-    prices = [(rms(dual) / row, part) for dual, row, part in zip(point.dual, gauge.rows, gauge.row_parts, strict=True)]
+    entries = zip(program.groups, units.gains, units.group_parts, point.normal or (None,) * len(point.x), strict=True)
+    prices = [(rms(dual) / row, part) for dual, row, part in zip(point.dual, units.rows, units.row_parts, strict=True)]
     prices += [(rms(jnp.abs(n) / group.spread(gain)), part) for group, gain, part, n in entries if n is not None]
-    price = largest_by_part((p[0] for p in prices), (p[1] for p in prices), len(gauge.length), program.precision)
-    price, length = jnp.stack(price), jnp.stack(balanced_length(program, gauge, point.x))
+    price = largest_by_part((p[0] for p in prices), (p[1] for p in prices), len(units.length), program.precision)
+    price, length = jnp.stack(price), jnp.stack(balanced_length(program, units, point.x))
     return jnp.stack(
-        [divide(length, jnp.stack(gauge.length), length), divide(price, jnp.stack(gauge.slope), -jnp.sign(price))]
+        [divide(length, jnp.stack(units.length), length), divide(price, jnp.stack(units.slope), -jnp.sign(price))]
     )
 
 
-def _with_zeros(program: Program, gauge: Gauge, point: Point, zeroed: Array) -> Point:
+def _with_zeros(program: Program, units: Units, point: PrimalDual, zeroed: Array) -> PrimalDual:
     def cleared(arrays: Any, parts: tuple[int, ...], row: int) -> Any:
         pairs = zip(arrays or (), parts, strict=False)
         return arrays and tuple(select(zeroed[row, part], optax.tree.zeros_like(a), a) for a, part in pairs)
 
-    x = list(cleared(point.x, gauge.group_parts, 0))
-    for index, (group, run, part) in enumerate(zip(program.groups, program.blocks, gauge.group_parts, strict=True)):
+    x = list(cleared(point.x, units.group_parts, 0))
+    for index, (group, run, part) in enumerate(zip(program.groups, program.blocks, units.group_parts, strict=True)):
         if not run:  # a slack takes up all of its bound
             (k,) = group.operators
             x[index] = jnp.where(zeroed[0, part], jnp.maximum(program.layout.senses[k] * program.rhs[k], 0), x[index])
     return replace(
         point,
         x=tuple(x),
-        dual=cleared(point.dual, gauge.row_parts, 1),
-        normal=cleared(point.normal, gauge.group_parts, 1),
-        subgradient=cleared(point.subgradient, gauge.group_parts, 1),
+        dual=cleared(point.dual, units.row_parts, 1),
+        normal=cleared(point.normal, units.group_parts, 1),
+        subgradient=cleared(point.subgradient, units.group_parts, 1),
         copy_gap=jnp.where(jnp.any(zeroed[0]), 0, point.copy_gap),
     )
 
@@ -148,5 +143,5 @@ def kkt_residuals(problem: Problem, x: Any, dual: Any = None) -> Residuals:
 def _errors(problem: Problem, x: Arrays, dual: Arrays) -> Errors:
     with own_settings():
         program = problem._program()
-        point = Point(program.with_slack(program.gather(x)), dual)
+        point = PrimalDual(program.with_slack(program.gather(x)), dual)
         return assess(program, measure_units(program, point.x), point, NEGLIGIBLE, True).errors

@@ -10,13 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, epsilon, inner, norm, squared
-from jadmm._gauge import Gauge, with_smooth_functions_moved
+from jadmm._core import Numeric, epsilon, inner, norm, squared
 from jadmm._optimality import _scales
 from jadmm._optimality._scales import Scale, member_rms
 from jadmm._optimality._subgradients import Stationarity, domain_normal, stationarity
-from jadmm._point import Point
-from jadmm._program import Arrays, Program
+from jadmm._problem import Arrays, PrimalDual, Program, Units, with_smooth_functions_moved
 from jadmm.functions import Zero
 
 CANCELLED_STEP = 1e-2  # a variable near 0 takes prox steps as if it were this much of the largest
@@ -53,18 +51,18 @@ class KKTTest:
     A domain's normal that the solver does not give is found until it has `settled` to that share of the residual.
     """
 
-    def __init__(self, program: Program, gauge: Gauge, point: Point, settled: float = 1e-3) -> None:
+    def __init__(self, program: Program, units: Units, point: PrimalDual, settled: float = 1e-3) -> None:
         self.written, self.program = program, with_smooth_functions_moved(program)
-        self.gauge, self.point = gauge, point
+        self.units, self.point = units, point
         self.floor = _scales.fractions(program.precision).floor
-        self.length = _scales.balanced_length(self.program, gauge, point.x)
-        self.residual, self.rows = _scales.row_scales(self.program, gauge, point.x, self.length)
+        self.length = _scales.balanced_length(self.program, units, point.x)
+        self.residual, self.rows = _scales.row_scales(self.program, units, point.x, self.length)
         self.smooth_value, self.slopes = self.program.smooth_gradient(point.x)
         pulls = self.program.adjoint(point.dual)
         self.gradient = tuple(map(jnp.add, pulls, self.slopes))
         self.normals = tuple(self._normal(index, settled) for index in range(len(pulls)))
         forces = [[f for f in forces if f is not None] for forces in zip(pulls, self.slopes, self.normals, strict=True)]
-        self.columns = _scales.column_scales(self.program, gauge, point.dual, forces)
+        self.columns = _scales.column_scales(self.program, units, point.dual, forces)
         self.primal = self._largest(
             norm(relative(r, row.divisor)) for r, row in zip(self.residual, self.rows, strict=True)
         )
@@ -74,7 +72,7 @@ class KKTTest:
         known = self.point.normal[index] if self.point.normal else None
         if group.domain is None or known is not None:
             return known
-        slope = self.gauge.group_slopes[index] * self.gauge.gains[index]
+        slope = self.units.group_slopes[index] * self.units.gains[index]
         size = jnp.maximum(group.norms(gradient), math.sqrt(group.size) * slope)
         step = self._step(index, group.spread(jnp.where(size > 0, size, 1)), by_entry=False)
         return group.map(functools.partial(domain_normal, settled=settled), self.point.x[index], gradient, step)
@@ -95,14 +93,14 @@ class KKTTest:
             error = sum((part for part in known if part is not None), self.gradient[index])
             return Stationarity(error, error, zero)
 
-        scales = self._floored(_scales.data_slopes(self.program, self.gauge))
+        scales = self._floored(_scales.data_slopes(self.program, self.units))
         errors = self._errors(list(map(block, range(len(point.x)))), scales, jnp.inf)
         return errors._replace(dual=jnp.maximum(errors.dual, point.copy_gap))
 
     def exact(self, objective: Array) -> Errors:
         """The errors from the problem and the point alone."""
         point = self.point
-        scales = self._floored(_scales.curvature_slopes(self.program, self.gauge, point.x, self.length))
+        scales = self._floored(_scales.curvature_slopes(self.program, self.units, point.x, self.length))
 
         def block(index: int) -> Stationarity:
             group, gradient = self.program.groups[index], self.gradient[index]
@@ -117,7 +115,7 @@ class KKTTest:
 
     def steps(self) -> Arrays:
         """For each member of each group, a prox step in the problem's own units."""
-        scales = self._floored(_scales.data_slopes(self.program, self.gauge))
+        scales = self._floored(_scales.data_slopes(self.program, self.units))
         return tuple(self._step(index, scale.divisor, by_entry=False) for index, scale in enumerate(scales))
 
     def _floored(self, floors: Arrays) -> list[Scale]:
@@ -126,17 +124,17 @@ class KKTTest:
         def scale(index: int) -> Scale:
             group, (divisor, terms, typical), floor = self.program.groups[index], self.columns[index], floors[index]
             divisor = divisor + self.floor * math.sqrt(group.size) * floor
-            slope = self.gauge.slope[self.gauge.group_parts[index]]
-            tiny = epsilon(floor.dtype) ** 2 * jnp.where(slope > 0, slope, 1) * group.spread(self.gauge.gains[index])
+            slope = self.units.slope[self.units.group_parts[index]]
+            tiny = epsilon(floor.dtype) ** 2 * jnp.where(slope > 0, slope, 1) * group.spread(self.units.gains[index])
             return Scale(jnp.where(divisor > 0, divisor, tiny), jnp.where(divisor > 0, terms + floor, tiny), typical)
 
         return list(map(scale, range(len(floors))))
 
     def _step(self, index: int, divisor: Array, by_entry: bool = True) -> Array:
         """The step that a gradient as large as its scale needs to move x by its own size."""
-        group, part, x = self.program.groups[index], self.gauge.group_parts[index], self.point.x[index]
-        length = jnp.where(self.length[part] > 0, self.length[part], self.gauge.length[part])
-        length = CANCELLED_STEP * jnp.where(length > 0, length, 1) / self.gauge.gains[index]
+        group, part, x = self.program.groups[index], self.units.group_parts[index], self.point.x[index]
+        length = jnp.where(self.length[part] > 0, self.length[part], self.units.length[part])
+        length = CANCELLED_STEP * jnp.where(length > 0, length, 1) / self.units.gains[index]
         divisor = jnp.broadcast_to(divisor, x.shape)
         whole = jnp.max(divisor, axis=tuple(range(len(group.batch), x.ndim)))
         shape = divisor / group.spread(whole)

@@ -11,10 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import divide, epsilon, finite_or, geometric_mean, inner, is_double, noise, norm
-from jadmm._gauge import Gauge, largest_by_part, rms
-from jadmm._group import Group
-from jadmm._program import Arrays, Program
+from jadmm._core import divide, epsilon, finite_or, geometric_mean, inner, is_double, noise, norm
+from jadmm._problem import Arrays, Group, Program, Units, largest_by_part, rms
 
 OWN_SIZE = 30  # an entry whose terms are this much smaller than the others' is held to its own size
 ROUNDING = 8  # in machine precisions
@@ -70,23 +68,23 @@ def _scrambled(x: Array, seed: int) -> Array:
     return jnp.where(noise(jax.ShapeDtypeStruct(x.shape, jnp.float32), seed) > 0, x, -x)
 
 
-def _by_part(gauge: Gauge, values: Iterable[Array]) -> Arrays:
-    return largest_by_part(values, gauge.group_parts, len(gauge.length), gauge.length[0].dtype)
+def _by_part(units: Units, values: Iterable[Array]) -> Arrays:
+    return largest_by_part(values, units.group_parts, len(units.length), units.length[0].dtype)
 
 
 def member_rms(group: Group, x: Array) -> Array:
     return group.norms(x) / math.sqrt(group.size)
 
 
-def balanced_length(program: Program, gauge: Gauge, x: Arrays) -> Arrays:
+def balanced_length(program: Program, units: Units, x: Arrays) -> Arrays:
     """For each part, the size of its largest variable in balanced units. A slack may be any size, and is left out."""
-    entries = zip(program.groups, x, gauge.gains, gauge.column_shapes, program.blocks, strict=True)
+    entries = zip(program.groups, x, units.gains, units.column_shapes, program.blocks, strict=True)
     return _by_part(
-        gauge, (bool(run) * gain * member_rms(g, jnp.abs(part) * shape) for g, part, gain, shape, run in entries)
+        units, (bool(run) * gain * member_rms(g, jnp.abs(part) * shape) for g, part, gain, shape, run in entries)
     )
 
 
-def row_scales(program: Program, gauge: Gauge, x: Arrays, length: Arrays) -> tuple[Arrays, list[Scale]]:
+def row_scales(program: Program, units: Units, x: Arrays, length: Arrays) -> tuple[Arrays, list[Scale]]:
     """Ax − b and its scale, for each constraint."""
     cancelled, floor = fractions(program.precision)
     images = list(map(Group.forward, program.groups, x))
@@ -95,8 +93,8 @@ def row_scales(program: Program, gauge: Gauge, x: Arrays, length: Arrays) -> tup
     demanded = program.residual(program.total(image for i, image in enumerate(images) if i not in written))
 
     def scale(k: int) -> Scale:
-        part, count = gauge.row_parts[k], math.sqrt(program.rhs[k].size)
-        sizes = [norm(demanded[k]), cancelled * norm(uncancelled[k]), floor * count * length[part] / gauge.rows[k]]
+        part, count = units.row_parts[k], math.sqrt(program.rhs[k].size)
+        sizes = [norm(demanded[k]), cancelled * norm(uncancelled[k]), floor * count * length[part] / units.rows[k]]
         for i in written:
             group = program.groups[i]
             if group.sharing(k) > 1 and k not in (group.columns or ()):
@@ -104,72 +102,72 @@ def row_scales(program: Program, gauge: Gauge, x: Arrays, length: Arrays) -> tup
             elif k in group.operators:
                 sizes.append(norm(images[i][k]))
         terms = jnp.abs(demanded[k]) + jnp.abs(uncancelled[k])
-        typical = gauge.row_gains[k] * _least_known(gauge.demand[part], length[part])
+        typical = units.row_gains[k] * _least_known(units.demand[part], length[part])
         return Scale(entry_scale(functools.reduce(jnp.maximum, sizes), terms, typical, count), terms, typical)
 
     return program.residual(program.total(images)), list(map(scale, range(len(program.rhs))))
 
 
-def column_scales(program: Program, gauge: Gauge, dual: Arrays, forces: list[list[Array]]) -> list[Scale]:
+def column_scales(program: Program, units: Units, dual: Arrays, forces: list[list[Array]]) -> list[Scale]:
     """The scale of stationarity for each group, from the `forces` that its function's subgradient must balance."""
     cancelled = fractions(program.precision).cancelled
     uncancelled = program.adjoint([_scrambled(part, k) for k, part in enumerate(dual)])
-    entries = zip(program.groups, uncancelled, gauge.gains, strict=True)
-    price = _by_part(gauge, (rms(jnp.abs(part) / group.spread(gain)) for group, part, gain in entries))
+    entries = zip(program.groups, uncancelled, units.gains, strict=True)
+    price = _by_part(units, (rms(jnp.abs(part) / group.spread(gain)) for group, part, gain in entries))
 
     def scale(i: int) -> Scale:
         group, count = program.groups[i], math.sqrt(program.groups[i].size)
-        usual = gauge.gains[i] * price[gauge.group_parts[i]]
+        usual = units.gains[i] * price[units.group_parts[i]]
         whole = functools.reduce(jnp.maximum, map(group.norms, forces[i]), cancelled * count * usual)
         terms = sum(map(jnp.abs, forces[i]), jnp.abs(uncancelled[i]))
-        shared = group.spread(usual) * gauge.column_shapes[i]
-        typical = _least_known(gauge.column_slopes[i], shared)
+        shared = group.spread(usual) * units.column_shapes[i]
+        typical = _least_known(units.column_slopes[i], shared)
         return Scale(entry_scale(group.spread(whole), terms, typical, count), terms, jnp.minimum(typical, shared))
 
     return list(map(scale, range(len(program.groups))))
 
 
-def data_slopes(program: Program, gauge: Gauge) -> Arrays:
+def data_slopes(program: Program, units: Units) -> Arrays:
     """The size that the data suggest for each entry of a gradient. It bounds `curvature_slopes` at no cost."""
     entries = zip(
-        program.groups, gauge.group_parts, gauge.gains, gauge.column_shapes, gauge.origin_gradient, strict=True
+        program.groups, units.group_parts, units.gains, units.column_shapes, units.origin_gradient, strict=True
     )
     return tuple(
-        group.spread(gauge.slope[part] * gain) * shape + jnp.abs(first) for group, part, gain, shape, first in entries
+        group.spread(units.slope[part] * gain) * shape + jnp.abs(first) for group, part, gain, shape, first in entries
     )
 
 
-def curvature_slopes(program: Program, gauge: Gauge, x: Arrays, length: Arrays) -> Arrays:
+def curvature_slopes(program: Program, units: Units, x: Arrays, length: Arrays) -> Arrays:
     """For each entry, how much its gradient would change if x changed by its own size, at the present curvature.
 
     Where gradients and multipliers vanish, this is what they are known next to.
     """
-    groups, parts = program.groups, gauge.group_parts
-    units = [g.spread(gain) * shape for g, gain, shape in zip(groups, gauge.gains, gauge.column_shapes, strict=True)]
+    groups, parts = program.groups, units.group_parts
+    gains = [g.spread(gain) * shape for g, gain, shape in zip(groups, units.gains, units.column_shapes, strict=True)]
     # A residual is known only as well as the other terms of its constraint.
-    sizes = [jnp.abs(x[i]) + bool(g.operators) * length[parts[i]] / units[i] for i, g in enumerate(groups)]
+    sizes = [jnp.abs(x[i]) + bool(g.operators) * length[parts[i]] / gains[i] for i, g in enumerate(groups)]
     changes = [group.map(_prox_curvature, part, size) for group, part, size in zip(groups, x, sizes, strict=True)]
     if program.has_smooth:
-        changes = list(map(jnp.add, changes, _smooth_curvature(program, gauge, x, sizes)))
+        changes = list(map(jnp.add, changes, _smooth_curvature(program, units, x, sizes)))
     # A multiplier is known as well as the least curved block fixes it.
     flatness = _by_part(
-        gauge, (divide(1, geometric_mean(change / unit)) for change, unit in zip(changes, units, strict=True))
+        units, (divide(1, geometric_mean(change / gain)) for change, gain in zip(changes, gains, strict=True))
     )
     shared = [
-        bool(g.operators) * divide(unit, flatness[part]) for g, unit, part in zip(groups, units, parts, strict=True)
+        bool(g.operators) * divide(gain, flatness[part]) for g, gain, part in zip(groups, gains, parts, strict=True)
     ]
-    return tuple(map(jnp.minimum, map(jnp.add, changes, shared), data_slopes(program, gauge)))
+    return tuple(map(jnp.minimum, map(jnp.add, changes, shared), data_slopes(program, units)))
 
 
 def _jittered(x: Array, size: Array, seed: int) -> Array:
     return size.astype(x.dtype) * noise(x, seed)
 
 
-def _smooth_curvature(program: Program, gauge: Gauge, x: Arrays, sizes: list[Array]) -> list[Array]:
+def _smooth_curvature(program: Program, units: Units, x: Arrays, sizes: list[Array]) -> list[Array]:
     """|∇²g·move|, for a move of the given sizes and for one that would change g by its own value, as x may be 0."""
     (value, _), bend = jax.linearize(program.smooth_gradient, x)
     # The units of a gradient are the inverse of its variable's.
-    directions = [divide(1, slopes, 1) for slopes in data_slopes(program, gauge)]
+    directions = [divide(1, slopes, 1) for slopes in data_slopes(program, units)]
     moves = tuple(
         jnp.stack([_jittered(part, size, 2 * i), _jittered(part, direction, 2 * i + 1)])
         for i, (part, size, direction) in enumerate(zip(x, sizes, directions, strict=True))

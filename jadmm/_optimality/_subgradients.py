@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import epsilon, finite_or, inner, norm, select, squared
-from jadmm._group import Group
+from jadmm._core import epsilon, finite_or, inner, norm, select, squared
+from jadmm._problem import Group
 from jadmm.functions import Function
 
 MAX_SPLITTING_STEPS = 1000

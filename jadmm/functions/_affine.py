@@ -11,23 +11,24 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._arrays import (
+from jadmm._core import (
     Numeric,
+    Packing,
+    Requirements,
     Shape,
     as_array,
     as_parameter,
     cast,
+    converted,
     divide,
     epsilon,
     finite_or,
     from_real,
     is_complex,
     norm,
+    replace,
     to_real,
 )
-from jadmm._module import converted, replace
-from jadmm._requirements import Requirements
-from jadmm._trees import Packing
 from jadmm.functions._base import Function, Indicator
 from jadmm.functions._helpers import derived, scalar, settled, spread
 

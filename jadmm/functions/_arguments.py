@@ -8,10 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._arrays import Numeric, Shape, as_parameter, cast, is_complex, is_traced, real_dtype
-from jadmm._requirements import require
-from jadmm._settings import own_settings
-from jadmm._trees import Packing, as_tree
+from jadmm._core import (
+    Numeric,
+    Packing,
+    Shape,
+    as_parameter,
+    as_tree,
+    cast,
+    is_complex,
+    is_traced,
+    own_settings,
+    real_dtype,
+    require,
+)
 
 if TYPE_CHECKING:
     from jadmm.functions._base import Function

@@ -9,29 +9,31 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import (
+from jadmm._core import (
+    Checked,
     Numeric,
+    Packing,
     PyTree,
     Shape,
     as_parameter,
     cast,
+    converted,
     divide,
     finite_or,
+    flags,
     gradient,
     is_traced,
     like,
     noise,
     norm,
+    own_settings,
     real_dtype,
+    replace,
     typical_norm,
     zeros,
 )
-from jadmm._gram import Gram
-from jadmm._manual import is_manual, per_device
-from jadmm._module import converted, replace
-from jadmm._requirements import Checked, flags
-from jadmm._settings import own_settings
-from jadmm._trees import Packing
+from jadmm._linalg import Gram
+from jadmm._parallel import is_manual, per_device
 from jadmm.functions._arguments import as_step, prepare
 from jadmm.functions._helpers import rounding, scalar, zero_for
 

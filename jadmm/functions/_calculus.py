@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import (
+from jadmm._core import (
     Numeric,
+    Packing,
     PyTree,
+    Requirements,
     Shape,
     as_parameter,
     cast,
+    converted,
     divide,
     epsilon,
     inner,
@@ -21,21 +24,18 @@ from jadmm._arrays import (
     noise,
     norm,
     real_dtype,
+    replace,
     zeros,
 )
-from jadmm._gram import Gram, total
-from jadmm._manual import per_device
-from jadmm._module import converted, replace
-from jadmm._requirements import Requirements
-from jadmm._trees import Packing
+from jadmm._linalg import Gram, total
+from jadmm._parallel import per_device
 from jadmm.functions._arguments import require_real, takes_step
 from jadmm.functions._base import Function, Prox, ProxRule, inherited
 from jadmm.functions._helpers import derived, fit, rounding, scalar, settled, spread
 from jadmm.functions._norms import SquaredL2Norm
 from jadmm.functions._quadratic import Linear
 from jadmm.operators._base import adjoint, target_of
-from jadmm.operators._callable import Linear as LinearCallable
-from jadmm.operators._callable import as_operator
+from jadmm.operators._callable import LinearCallable, as_operator
 
 
 def _value_near(function: Function, x: Array, slack: Array) -> Array:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import norm
 
-from jadmm._arrays import is_traced
+from jadmm._core import is_traced
 from jadmm.functions._base import Function
 from jadmm.functions._probe import Probe, Vector
 
@@ -69,7 +69,7 @@ def check_prox(function: Function, x: Any, *, tol: float | None = None) -> None:
         raise ValueError("check_prox needs a finite, non-empty x")
     tol = tol or (1e-5 if probe.epsilon < 1e-10 else 2e-3)
 
-    worst: dict[str, tuple[Finding, Trial]] = {}
+    worst: dict[str, tuple[Finding, ProxTrial]] = {}
     with np.errstate(all="ignore"):
         for trial in _trials(probe, tol):
             for finding in trial.findings():
@@ -81,7 +81,7 @@ def check_prox(function: Function, x: Any, *, tol: float | None = None) -> None:
         raise ValueError("\n".join([heading, *lines]))
 
 
-def _trials(probe: Probe, tol: float) -> Iterator[Trial]:
+def _trials(probe: Probe, tol: float) -> Iterator[ProxTrial]:
     rng, x = np.random.default_rng(0), probe.x
     width = np.abs(x) + (np.median(np.abs(x[x != 0])) if x.any() else 1.0)
 
@@ -90,10 +90,10 @@ def _trials(probe: Probe, tol: float) -> Iterator[Trial]:
 
     natural = _natural_step(probe, near(1.0))
     for scale, step in itertools.product(SCALES, STEPS):
-        yield Trial(probe, near(scale), step * natural, tol, rng)
+        yield ProxTrial(probe, near(scale), step * natural, tol, rng)
     # The user's point may sit on a kink of the prox, where autodiff has no Jacobian to give.
     for step in STEPS if x.any() else ():
-        yield Trial(probe, x, step * natural, tol, rng, is_generic=False)
+        yield ProxTrial(probe, x, step * natural, tol, rng, is_generic=False)
 
 
 def _natural_step(probe: Probe, v: Vector) -> float:
@@ -114,7 +114,7 @@ def _natural_step(probe: Probe, v: Vector) -> float:
     return float(step) if 0 < step < math.inf else 1.0
 
 
-class Trial:
+class ProxTrial:
     """The checks at one point and step."""
 
     def __init__(

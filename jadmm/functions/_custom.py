@@ -8,10 +8,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, PyTree, as_parameter, cast, divide, finite_or, inner, norm, real_dtype, select, zeros
-from jadmm._closure import Closure, Traced, as_closure, trace
-from jadmm._module import assign, converted, replace
-from jadmm._trees import Packing
+from jadmm._core import (
+    Closure,
+    Numeric,
+    Packing,
+    PyTree,
+    Traced,
+    as_closure,
+    as_parameter,
+    assign,
+    cast,
+    converted,
+    divide,
+    finite_or,
+    inner,
+    norm,
+    real_dtype,
+    replace,
+    select,
+    trace,
+    zeros,
+)
 from jadmm.functions._base import Function
 from jadmm.functions._iterative import smooth_prox
 from jadmm.functions._packed import OnTrees

@@ -8,9 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, as_parameter, finite_or, inner, is_double, like, norm
-from jadmm._module import assign, converted
-from jadmm._requirements import Requirements
+from jadmm._core import Numeric, Requirements, as_parameter, assign, converted, finite_or, inner, is_double, like, norm
 from jadmm.functions._base import Function, Prox, ProxRule, inherited, membership
 from jadmm.functions._custom import Custom
 from jadmm.functions._helpers import rounding, scalar, settled, zero_for

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import norm
-from jadmm._batching import batch_aware
+from jadmm._core import norm
+from jadmm._parallel import batch_aware
 
 
 @jax.jit

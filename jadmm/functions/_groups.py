@@ -10,9 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._arrays import Numeric, as_parameter, safe_sqrt, squared, to_jax
-from jadmm._conversion import beyond_range
-from jadmm._module import assign, static
+from jadmm._core import Numeric, as_parameter, assign, beyond_range, safe_sqrt, squared, static, to_jax
 from jadmm.functions._base import Function, Penalty, Weighted
 from jadmm.functions._helpers import fit, other_axes, spread
 from jadmm.functions._norms import L1Norm, shrink

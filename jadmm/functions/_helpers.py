@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.lib.array_utils import normalize_axis_tuple
 
-from jadmm._arrays import Numeric, cast, epsilon, is_complex, norm, real_dtype
+from jadmm._core import Numeric, cast, epsilon, is_complex, norm, real_dtype
 
 
 def derived() -> Any:

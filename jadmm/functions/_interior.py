@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._arrays import PyTree, inner, real_dtype, select
+from jadmm._core import PyTree, inner, real_dtype, select
 
 SIZES = 10.0 ** np.array([0, -1, 1, -2, 2, -3, 3, -4, 4, -6, 6, -9, 9])
 # The weights of the constant array and of the identity matrix in two points whose projections are averaged.

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, divide, epsilon, gradient, inner, noise, norm, real_dtype
+from jadmm._core import Numeric, divide, epsilon, gradient, inner, noise, norm, real_dtype
 
 Map = Callable[[Array], Array]
 

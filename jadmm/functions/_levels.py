@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, divide
+from jadmm._core import Numeric, divide
 from jadmm.functions._helpers import fit
 
 

@@ -9,9 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, Shape, as_parameter, divide, norm, to_jax, typical_norm, zeros
-from jadmm._module import converted
-from jadmm._requirements import Requirements
+from jadmm._core import Numeric, Requirements, Shape, as_parameter, converted, divide, norm, to_jax, typical_norm, zeros
 from jadmm.functions._base import Function
 from jadmm.functions._helpers import fit, spread, zero_for
 from jadmm.functions._roots import entropy_root, logistic_root, positive_root, safe_log

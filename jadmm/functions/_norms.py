@@ -5,9 +5,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, as_parameter, divide, norm, safe_sqrt, squared
-from jadmm._gram import Gram
-from jadmm._module import converted
+from jadmm._core import Numeric, as_parameter, converted, divide, norm, safe_sqrt, squared
+from jadmm._linalg import Gram
 from jadmm.functions._base import Penalty, Weighted
 from jadmm.functions._helpers import fit, scalar, spread
 from jadmm.functions._levels import water_level

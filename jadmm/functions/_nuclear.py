@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._arrays import Numeric, PyTree, cast, real_dtype
+from jadmm._core import Numeric, PyTree, cast, real_dtype
 from jadmm.functions._base import Weighted
 from jadmm.functions._thresholding import first_subspace, threshold_singular_values, warm_threshold
 

@@ -6,9 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, as_parameter, divide, is_traced, norm, squared, typical_norm
-from jadmm._module import assign, converted, static
-from jadmm._requirements import Requirements
+from jadmm._core import (
+    Numeric,
+    Requirements,
+    as_parameter,
+    assign,
+    converted,
+    divide,
+    is_traced,
+    norm,
+    squared,
+    static,
+    typical_norm,
+)
 from jadmm.functions._base import Function, Penalty, Weighted
 from jadmm.functions._fusion import fuse
 from jadmm.functions._helpers import fit, other_axes, scalar, spread

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, PyTree
-from jadmm._module import static
-from jadmm._trees import Packing
+from jadmm._core import Numeric, Packing, PyTree, static
 from jadmm.functions._base import Function, Prox, ProxRule
 
 

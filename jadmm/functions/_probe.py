@@ -11,10 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._arrays import from_real, real_dtype, real_size, to_real
-from jadmm._internals import forward_derivative
-from jadmm._settings import own_settings
-from jadmm._trees import Packing
+from jadmm._core import Packing, forward_derivative, from_real, own_settings, real_dtype, real_size, to_real
 from jadmm.functions._arguments import prepare
 from jadmm.functions._base import Function
 

@@ -10,11 +10,23 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._arrays import Numeric, PyTree, Shape, as_array, as_parameter, cast, epsilon, inner, like, real_dtype
-from jadmm._gram import Factor, Gram, along, diagonalise
-from jadmm._module import converted, replace
-from jadmm._requirements import Requirements
-from jadmm._settings import own_settings
+from jadmm._core import (
+    Numeric,
+    PyTree,
+    Requirements,
+    Shape,
+    as_array,
+    as_parameter,
+    cast,
+    converted,
+    epsilon,
+    inner,
+    like,
+    own_settings,
+    real_dtype,
+    replace,
+)
+from jadmm._linalg import Factor, Gram, along, diagonalise
 from jadmm.functions._base import Function
 from jadmm.functions._helpers import fit, rounding, zero_for
 from jadmm.functions._iterative import conjugate_gradients, self_adjoint_solve

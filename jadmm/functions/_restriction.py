@@ -5,8 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, PyTree
-from jadmm._module import replace, submodules
+from jadmm._core import Numeric, PyTree, replace, submodules
 from jadmm.functions._base import Function, Scaled
 from jadmm.functions._calculus import PlusSmooth, Shifted
 from jadmm.functions._envelopes import Conjugate, finite_value

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import divide, is_double
+from jadmm._core import divide, is_double
 
 Pair = tuple[Array, Array]
 

@@ -12,12 +12,19 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._arrays import Numeric, as_parameter, divide, epsilon, norm
+from jadmm._core import (
+    Numeric,
+    Packing,
+    Requirements,
+    as_parameter,
+    converted,
+    divide,
+    epsilon,
+    norm,
+    own_settings,
+    replace,
+)
 from jadmm._linalg import hermitian
-from jadmm._module import converted, replace
-from jadmm._requirements import Requirements
-from jadmm._settings import own_settings
-from jadmm._trees import Packing
 from jadmm.functions._base import Function, Indicator
 from jadmm.functions._helpers import derived, rounding, scalar, zero_for
 from jadmm.functions._levels import project_capped

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, PyTree, cast, norm, real_dtype
-from jadmm._gram import Gram
-from jadmm._module import assign, replace, static
-from jadmm._trees import Packing
+from jadmm._core import Numeric, Packing, PyTree, assign, cast, norm, real_dtype, replace, static
+from jadmm._linalg import Gram
 from jadmm.functions._arguments import require_real
 from jadmm.functions._base import Function, Wrapper, inherited
 from jadmm.functions._helpers import zero_for

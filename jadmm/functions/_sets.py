@@ -6,10 +6,23 @@ import jax.numpy as jnp
 import optax
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, Shape, as_parameter, cast, divide, epsilon, norm, safe_sqrt, squared, zeros
-from jadmm._module import converted, replace, static
-from jadmm._requirements import Requirements
-from jadmm._trees import Packing
+from jadmm._core import (
+    Numeric,
+    Packing,
+    Requirements,
+    Shape,
+    as_parameter,
+    cast,
+    converted,
+    divide,
+    epsilon,
+    norm,
+    replace,
+    safe_sqrt,
+    squared,
+    static,
+    zeros,
+)
 from jadmm.functions._base import Function, Indicator
 from jadmm.functions._helpers import derived, fit, other_axes, scalar, spread, zero_for
 from jadmm.functions._levels import along, per_slice, project_capped, water_level

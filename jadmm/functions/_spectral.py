@@ -11,9 +11,7 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._arrays import Numeric, PyTree, as_parameter, like
-from jadmm._module import converted, static
-from jadmm._settings import own_settings
+from jadmm._core import Numeric, PyTree, as_parameter, converted, like, own_settings, static
 from jadmm.functions._base import Penalty, Weighted
 from jadmm.functions._helpers import scalar
 from jadmm.functions._levels import water_level

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._arrays import divide, epsilon, inner, noise, norm, squared
+from jadmm._core import Module, divide, epsilon, inner, noise, norm, own_settings, squared
 from jadmm._linalg import hermitian
-from jadmm._module import Module
-from jadmm._settings import own_settings
 
 SMALLEST_WARM_SIDE = 64  # below this an exact SVD is as fast
 SPARE_COLUMNS = 4  # Ritz values that must lie under the threshold before a subspace is trusted

@@ -17,12 +17,8 @@ from jax.experimental.sparse import BCOO
 
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._arrays import Numeric, is_traced
-from jadmm._binding import blaming
-from jadmm._block import Block
-from jadmm._conversion import is_sparse
-from jadmm._problem import Problem
-from jadmm._requirements import require
+from jadmm._core import Numeric, is_sparse, is_traced, require
+from jadmm._problem import Block, Problem, blaming
 from jadmm.models._data import as_data, as_groups, as_signs, host, library
 from jadmm.models._distributed import agreement
 

@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._arrays import as_array, cast, is_traced, real_dtype, to_array, to_jax
-from jadmm._binding import blaming
-from jadmm._conversion import is_sparse, with_masks
-from jadmm._requirements import on_host
+from jadmm._core import as_array, cast, is_sparse, is_traced, on_host, real_dtype, to_array, to_jax, with_masks
+from jadmm._problem import blaming
 from jadmm.operators import Operator
 from jadmm.operators._callable import as_operator
 

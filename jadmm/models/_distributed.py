@@ -7,8 +7,7 @@ from typing import Any, TypeAlias
 
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._block import Block, Stack, stack
-from jadmm._problem import Problem
+from jadmm._problem import Block, BlockStack, Problem, stack
 
 Agent: TypeAlias = Callable[..., F.Function | Block]
 
@@ -65,7 +64,7 @@ def agreement(agent: Agent, data: tuple[Any, ...], name: str, penalty: F.Functio
     return Problem({"agents": agents, name: Block(penalty, -ops.Broadcast(agents.count))}, rhs=0.0)
 
 
-def _agents(agent: Agent, data: tuple[Any, ...], separate: bool = False) -> Stack:
+def _agents(agent: Agent, data: tuple[Any, ...], separate: bool = False) -> BlockStack:
     if not callable(agent) or isinstance(agent, F.Function):
         raise TypeError("agent must make one agent's function from its data, as `lambda A, b: F.LeastSquares(A, b)`")
 

@@ -6,9 +6,8 @@ from collections.abc import Mapping
 from typing import Any, Literal, TypeAlias
 
 from jadmm import functions as F
-from jadmm._arrays import Numeric
-from jadmm._block import Block
-from jadmm._problem import Problem
+from jadmm._core import Numeric
+from jadmm._problem import Block, Problem
 
 Loss: TypeAlias = Literal["exact", "l1", "squared", "l21"] | F.Function
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._arrays import Numeric
-from jadmm._block import Block
-from jadmm._problem import Problem
+from jadmm._core import Numeric
+from jadmm._problem import Block, Problem
 from jadmm.models._data import as_square
 from jadmm.models._fitting import fit
 

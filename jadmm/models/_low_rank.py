@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._arrays import Numeric, Shape
+from jadmm._core import Numeric, Shape
 from jadmm._problem import Problem
 from jadmm.models._data import as_data, as_observed, host, library
 from jadmm.models._fitting import Loss, error_term, fit

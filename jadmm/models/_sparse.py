@@ -10,9 +10,8 @@ from typing import Any
 
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._arrays import Numeric
-from jadmm._block import Block
-from jadmm._problem import Problem
+from jadmm._core import Numeric
+from jadmm._problem import Block, Problem
 from jadmm.models._data import as_data, as_map
 from jadmm.models._fitting import Loss, error_term, fit
 

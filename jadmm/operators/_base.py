@@ -8,12 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, Shape, as_array, as_parameter, cast, like, zeros
-from jadmm._gram import Gram
-from jadmm._manual import per_device
-from jadmm._module import assign, converted
-from jadmm._requirements import Checked
-from jadmm._settings import own_settings
+from jadmm._core import (
+    Checked,
+    Numeric,
+    Shape,
+    as_array,
+    as_parameter,
+    assign,
+    cast,
+    converted,
+    like,
+    own_settings,
+    zeros,
+)
+from jadmm._linalg import Gram
+from jadmm._parallel import per_device
 from jadmm.operators import _forms
 
 

@@ -9,18 +9,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Shape, as_parameter, epsilon, is_array_like, is_traced, noise, norm, zeros
-from jadmm._closure import Closure, Traced, as_closure, trace
-from jadmm._internals import eagerly, varying_axes
-from jadmm._module import converted
-from jadmm._trees import Packing
+from jadmm._core import (
+    Closure,
+    Packing,
+    Shape,
+    Traced,
+    as_closure,
+    as_parameter,
+    converted,
+    eagerly,
+    epsilon,
+    is_array_like,
+    is_traced,
+    noise,
+    norm,
+    trace,
+    varying_axes,
+    zeros,
+)
 from jadmm.operators._base import Diagonal, Operator
 from jadmm.operators._lineax import from_lineax, is_lineax
 from jadmm.operators._matrix import Matrix
 from jadmm.operators._sparse import Sparse, is_sparse
 
 
-class Linear(Operator):
+class LinearCallable(Operator):
     """A linear JAX callable; autodiff supplies its adjoint."""
 
     fn: Closure | Traced = converted(as_closure)
@@ -44,12 +57,12 @@ class Linear(Operator):
         longer = [(*target[:axis], size + 1, *target[axis + 1 :]) for axis, size in enumerate(target)]
         return target if gives_target(target) and not any(map(gives_target, longer or [(2,)])) else None
 
-    def _on_packed(self, packing: Packing) -> Linear:
+    def _on_packed(self, packing: Packing) -> LinearCallable:
         """The same map of a pytree, applied to its flat form."""
-        return Linear(lambda x: self.fn(packing.unpack(x)))  # type: ignore[arg-type]
+        return LinearCallable(lambda x: self.fn(packing.unpack(x)))  # type: ignore[arg-type]
 
     def _bind(self, source: ShapeDtypeStruct) -> Operator:
-        bound = Linear(trace(self._apply, source))
+        bound = LinearCallable(trace(self._apply, source))
         _require_linear(bound.fn, source)  # type: ignore[arg-type]
         return bound
 
@@ -101,5 +114,5 @@ def as_operator(value: Any) -> Operator:
         data = as_parameter(list(value) if isinstance(value, tuple) else value)
         return Matrix(data) if jnp.ndim(data) else Diagonal(data)
     if callable(value):
-        return Linear(value)
+        return LinearCallable(value)
     raise TypeError(f"an operator is a scalar, a matrix, an `ops` object or a callable, not {type(value).__name__}")

@@ -10,11 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import PyTree, as_array, cast, epsilon, is_array_like, is_traced, like, noise, to_real
-from jadmm._settings import own_settings
-from jadmm._trees import Packing, as_tree
+from jadmm._core import (
+    Packing,
+    PyTree,
+    as_array,
+    as_tree,
+    cast,
+    epsilon,
+    is_array_like,
+    is_traced,
+    like,
+    noise,
+    own_settings,
+    to_real,
+)
 from jadmm.operators import _base
-from jadmm.operators._callable import Linear, as_operator
+from jadmm.operators._callable import LinearCallable, as_operator
 
 PROBES = 3
 
@@ -42,7 +53,7 @@ def check_adjoint(operator: Any, x: PyTree, *, adjoint: Callable[[Array], PyTree
     source, linear = packing.packed, as_operator(operator)
     if is_traced((first, linear)):
         raise TypeError("check_adjoint needs concrete values, so call it outside jit, vmap and grad")
-    if isinstance(linear, Linear) and not packing.is_array:
+    if isinstance(linear, LinearCallable) and not packing.is_array:
         linear = linear._on_packed(packing)
     bound = linear._bind(source)
 

@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, Shape, real_dtype
-from jadmm._gram import Gram, Transform
-from jadmm._module import assign, static
+from jadmm._core import Numeric, Shape, assign, real_dtype, static
+from jadmm._linalg import Gram, Transform
 from jadmm.operators._axes import as_axes, as_integer, resolve_axes
 from jadmm.operators._base import Operator
 from jadmm.operators._forms import LONGEST_DENSE_AXIS, Fibrewise, Form, is_constant_along, padded_shape

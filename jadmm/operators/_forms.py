@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._arrays import Numeric, Shape, real_dtype, safe_sqrt, squared
-from jadmm._cosine import mirrored
-from jadmm._gram import Factor, Gram, Transform
+from jadmm._core import Numeric, Shape, real_dtype, safe_sqrt, squared
+from jadmm._linalg import Factor, Gram, Transform, mirrored
 
 LONGEST_DENSE_AXIS = 1024  # beyond it, factorising a structured map costs more than exact updates save
 

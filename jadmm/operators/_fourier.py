@@ -9,10 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, Shape, as_array
-from jadmm._cosine import mirrored
-from jadmm._gram import Gram
-from jadmm._module import assign, converted, static
+from jadmm._core import Numeric, Shape, as_array, assign, converted, static
+from jadmm._linalg import Gram, mirrored
 from jadmm.operators._axes import as_axes, resolve_axes
 from jadmm.operators._base import Operator
 from jadmm.operators._forms import Circulant, Form, fourier_gram, padded_shape

@@ -8,10 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, Shape, as_indices, cast, is_traced, real_dtype, to_array, to_jax
-from jadmm._gram import Gram
-from jadmm._module import assign, converted, static
-from jadmm._requirements import on_host
+from jadmm._core import (
+    Numeric,
+    Shape,
+    as_indices,
+    assign,
+    cast,
+    converted,
+    is_traced,
+    on_host,
+    real_dtype,
+    static,
+    to_array,
+    to_jax,
+)
+from jadmm._linalg import Gram
 from jadmm.operators._base import Diagonal, Operator
 from jadmm.operators._forms import Form
 

@@ -8,10 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import PyTree, Shape, cast, complex_dtype, real_dtype
-from jadmm._closure import Traced, trace
-from jadmm._module import static
-from jadmm._trees import Packing, as_tree
+from jadmm._core import Packing, PyTree, Shape, Traced, as_tree, cast, complex_dtype, real_dtype, static, trace
 from jadmm.operators._base import Operator
 from jadmm.operators._matrix import Matrix
 

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._arrays import Numeric, Shape, as_array
-from jadmm._conversion import is_sparse
-from jadmm._module import converted, replace
+from jadmm._core import Numeric, Shape, as_array, converted, is_sparse, replace
 from jadmm.operators._base import Operator
 from jadmm.operators._forms import Fibrewise, Form
 from jadmm.operators._sparse import Sparse, not_a_matrix

@@ -9,9 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, Shape, real_dtype
-from jadmm._gram import Gram
-from jadmm._module import assign, replace, static
+from jadmm._core import Numeric, Shape, assign, real_dtype, replace, static
+from jadmm._linalg import Gram
 from jadmm.operators._axes import as_axes, as_integer, as_integers, resolve_axes
 from jadmm.operators._base import Operator, target_of
 from jadmm.operators._forms import Fibrewise, padded_shape

@@ -13,11 +13,22 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._arrays import Numeric, Shape, as_array, as_indices, cast, is_traced, safe_sqrt
-from jadmm._conversion import is_sparse, summable
-from jadmm._gram import Factor, Gram
-from jadmm._module import assign, replace, static
-from jadmm._requirements import on_host
+from jadmm._core import (
+    Numeric,
+    Shape,
+    as_array,
+    as_indices,
+    assign,
+    cast,
+    is_sparse,
+    is_traced,
+    on_host,
+    replace,
+    safe_sqrt,
+    static,
+    summable,
+)
+from jadmm._linalg import Factor, Gram
 from jadmm.operators._base import Operator, target_of, turns_complex
 from jadmm.operators._forms import LONGEST_DENSE_AXIS, Fibrewise, Form, as_fibre
 

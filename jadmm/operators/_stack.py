@@ -12,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm import _gram
-from jadmm._arrays import Numeric, Shape
-from jadmm._module import converted, replace
+from jadmm import _linalg
+from jadmm._core import Numeric, Shape, converted, replace
 from jadmm.operators._base import Operator, adjoint, target_of
 from jadmm.operators._callable import as_operator
 from jadmm.operators._forms import Fibrewise, Form, is_constant_along, matrix_along
@@ -79,11 +78,11 @@ class Stack(Operator):
         known = [matrix for matrix in matrices if matrix is not None]
         return Fibrewise(jnp.concatenate(known), 0) if len(known) == len(self.operators) else None
 
-    def _gram(self, source: ShapeDtypeStruct, weights: Numeric = 1.0) -> _gram.Gram | None:
+    def _gram(self, source: ShapeDtypeStruct, weights: Numeric = 1.0) -> _linalg.Gram | None:
         shape = target_of(self, source).shape
         if is_constant_along(weights, [0], len(shape)):
             shares = [weights.reshape(()) if jnp.shape(weights) == (1,) else weights] * len(self.operators)
         else:
             shares = self._split(jnp.broadcast_to(weights, (shape[0], *jnp.shape(weights)[1:])), source)
-        gram = _gram.total(op._gram(source, share) for op, share in zip(self.operators, shares, strict=True))
+        gram = _linalg.total(op._gram(source, share) for op, share in zip(self.operators, shares, strict=True))
         return gram if gram is not None and gram.is_diagonalisable else super()._gram(source, weights) or gram

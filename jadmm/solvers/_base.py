@@ -9,18 +9,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm import _requirements
-from jadmm._arrays import Numeric, PyTree, cast
-from jadmm._gauge import Gauge, measure_units, with_smooth_functions_moved
-from jadmm._manual import per_device
-from jadmm._module import Module, replace
-from jadmm._origin import defined_start
-from jadmm._point import Optionals, Point, origin
-from jadmm._problem import Problem
-from jadmm._program import Arrays, Program
-from jadmm._requirements import Checked
-from jadmm._settings import own_settings
-from jadmm._solution import Restart, Solution
+from jadmm import _core
+from jadmm._core import Checked, Module, Numeric, PyTree, cast, own_settings, replace
+from jadmm._parallel import per_device
+from jadmm._problem import (
+    Arrays,
+    Optionals,
+    PrimalDual,
+    Problem,
+    Program,
+    Restart,
+    Solution,
+    Units,
+    defined_start,
+    measure_units,
+    origin,
+    with_smooth_functions_moved,
+)
 
 
 class Start(Module):
@@ -50,7 +55,7 @@ class Start(Module):
             earlier = Start(x, dual, normals=normals)
         return replace(start, penalty=penalty, normals=normals, earlier=earlier)
 
-    def point(self, program: Program) -> Point:
+    def point(self, program: Program) -> PrimalDual:
         """The start in a program's terms. A failed solve's non-finite values count as absent."""
         dual = origin(program).dual if self.dual is None else self.dual
         normal = tuple(
@@ -62,7 +67,7 @@ class Start(Module):
             lambda a: jnp.where(jnp.isfinite(a), a, 0), (program.gather(self.x), dual, normal)
         )
         earlier = self.earlier.point(program) if self.earlier else None
-        return Point(program.with_slack(x), dual, cast(self.penalty, program.precision), normal, earlier=earlier)
+        return PrimalDual(program.with_slack(x), dual, cast(self.penalty, program.precision), normal, earlier=earlier)
 
 
 class State(Module):
@@ -97,7 +102,7 @@ class Solver(Checked):
 
     def init(self, problem: Problem, init: Any = None) -> State:
         """The state before the first step; `init` is as in `solve`."""
-        _requirements.require(self)
+        _core.require(self)
         return _init(self, problem, Start.of(problem, init, self))
 
     def step(self, problem: Problem, state: State) -> State:
@@ -112,19 +117,19 @@ class Solver(Checked):
         """The program to solve. Raises ValueError if the problem is outside the method's theorem."""
         return problem._program()
 
-    def _prepare(self, program: Program, gauge: Gauge, start: Point) -> Any:
+    def _prepare(self, program: Program, units: Units, start: PrimalDual) -> Any:
         raise NotImplementedError
 
     def _assemble(self, program: Program, plan: Any) -> Any:
         raise NotImplementedError
 
-    def _start(self, setup: Any, start: Point) -> Any:
+    def _start(self, setup: Any, start: PrimalDual) -> Any:
         raise NotImplementedError
 
     def _advance(self, setup: Any, iterate: Any) -> Any:
         raise NotImplementedError
 
-    def _point(self, setup: Any, iterate: Any) -> Point:
+    def _point(self, setup: Any, iterate: Any) -> PrimalDual:
         raise NotImplementedError
 
     def _is_due(self, iterate: Any) -> Array | None:
@@ -138,14 +143,14 @@ class Solver(Checked):
     def _run(self, problem: Problem, start: Start | None) -> Run:
         program = self._program(problem)
         point = origin(program) if start is None else start.point(program)
-        gauge = measure_units(program, start and point.x)
+        units = measure_units(program, start and point.x)
         is_defined = True
-        if gauge.origin is not None:
-            x, is_defined = defined_start(with_smooth_functions_moved(program), point.x, gauge.origin)
+        if units.origin is not None:
+            x, is_defined = defined_start(with_smooth_functions_moved(program), point.x, units.origin)
             point = replace(point, x=x)
-        plan = self._prepare(program, gauge, point)
+        plan = self._prepare(program, units, point)
         setup = self._assemble(program, plan)
-        return Run(self, program, gauge, plan, setup, self._start(setup, point), start, is_defined)
+        return Run(self, program, units, plan, setup, self._start(setup, point), start, is_defined)
 
 
 @dataclasses.dataclass
@@ -154,7 +159,7 @@ class Run:
 
     solver: Solver
     program: Program
-    gauge: Gauge
+    units: Units
     plan: Any
     setup: Any
     first: Any
@@ -170,7 +175,7 @@ class Run:
     def reviewed(self, iterate: Any) -> Any:
         return _reviewed(self.solver, self.setup, iterate)
 
-    def point(self, iterate: Any) -> Point:
+    def point(self, iterate: Any) -> PrimalDual:
         return self.solver._point(self.setup, iterate)
 
     def stopped(self, iterate: Any) -> Array:
@@ -178,10 +183,10 @@ class Run:
 
     def flags(self) -> tuple[Array, Array]:
         """Whether the problem and the solver's parameters are finite, and whether they are valid."""
-        finite, valid = map(jnp.logical_and, self.program.flags(), _requirements.flags(self.solver))
+        finite, valid = map(jnp.logical_and, self.program.flags(), _core.flags(self.solver))
         return finite & self.is_defined, valid
 
-    def restart(self, iterate: Any, point: Point) -> Any:
+    def restart(self, iterate: Any, point: PrimalDual) -> Any:
         normal = point.normal or (None,) * len(point.x)
         filled = self.program.scatter([x if part is None else part for x, part in zip(point.x, normal, strict=True)])
         present = {p for run, part in zip(self.program.blocks, normal, strict=True) if part is not None for p in run}
@@ -200,7 +205,7 @@ def _reviewed(solver: Solver, setup: Any, iterate: Any) -> Any:
     return iterate if due is None else jax.lax.cond(due, lambda: solver._review(setup, iterate), lambda: iterate)
 
 
-def _state(program: Program, point: Point, plan: Any, iterate: Any) -> State:
+def _state(program: Program, point: PrimalDual, plan: Any, iterate: Any) -> State:
     x, dual = program.to_user(point.x), program.layout.by_constraint(point.dual)
     return State(
         x, dual, point.penalty, jnp.asarray(point.inner_iterations, jnp.int32), _stopped(iterate), plan, iterate

@@ -12,11 +12,8 @@ from collections.abc import Mapping, Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, divide, norm, zeros
-from jadmm._group import Group
-from jadmm._module import Module, replace, static
-from jadmm._point import Point
-from jadmm._program import Arrays, Program
+from jadmm._core import Module, Numeric, divide, norm, replace, static, zeros
+from jadmm._problem import Arrays, Group, PrimalDual, Program
 from jadmm.functions import Zero
 from jadmm.operators import Diagonal
 
@@ -36,7 +33,7 @@ class Lifted(Module):
     copies: tuple[tuple[int, Copy], ...] = static()
     has_domain: tuple[bool, ...] = static()
 
-    def lift_point(self, point: Point) -> Point:
+    def lift_point(self, point: PrimalDual) -> PrimalDual:
         """A point of the original program as a start for this one."""
         if not self.copies:
             return point
@@ -52,9 +49,9 @@ class Lifted(Module):
             # A cold start has no multipliers, so there is no stationarity to infer this one from.
             inferred = 0 * normal if point.normal is None else -group.adjoint(idle) - slopes[index] - normal
             multipliers.append((normal if copy is Copy.DOMAIN else inferred) / group.spread(scale))
-        return Point(x, point.dual + tuple(multipliers), point.penalty)
+        return PrimalDual(x, point.dual + tuple(multipliers), point.penalty)
 
-    def lower_point(self, point: Point) -> Point:
+    def lower_point(self, point: PrimalDual) -> PrimalDual:
         """A point of this program as an answer to the original: each x is the copy that is in its domain."""
         if not self.copies:
             return point

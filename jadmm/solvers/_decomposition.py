@@ -14,12 +14,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._arrays import Numeric, PyTree, as_parameter, cast
-from jadmm._module import converted, static
-from jadmm._point import Point
-from jadmm._problem import Problem
-from jadmm._program import Arrays, Program
-from jadmm._requirements import Requirements
+from jadmm._core import Numeric, PyTree, Requirements, as_parameter, cast, converted, static
+from jadmm._problem import Arrays, PrimalDual, Problem, Program
 from jadmm.solvers._iterate import Iterate, Setup
 from jadmm.solvers._metric import Metric, apart, own_metric, sharing, total_norm
 from jadmm.solvers._splitting import Splitting, require_separable
@@ -148,7 +144,7 @@ class ADA(_Decomposition):
         )
         return weight / (blocks * (penalty * plan.extra + plan.extra + 1))
 
-    def _first_carried(self, setup: Setup, start: Point) -> Shares:
+    def _first_carried(self, setup: Setup, start: PrimalDual) -> Shares:
         program = setup.program
         images = _images(program, start.x)
         w = optax.tree.sub(images, _spread(program, _mean(program, images)))

@@ -12,13 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import is_array_like
-from jadmm._closure import Closure
-from jadmm._gauge import measure_units
-from jadmm._module import Module, static
-from jadmm._point import Point
-from jadmm._problem import Problem
-from jadmm._snapshot import Snapshot, attributes
+from jadmm._core import Closure, Module, Snapshot, attributes, is_array_like, static
+from jadmm._problem import PrimalDual, Problem, measure_units
 from jadmm.solvers._base import Run, Solver, Start
 
 
@@ -113,7 +108,7 @@ class _ForeignRun(Run):
     def advance(self, iterate: Any) -> Any:
         return _to_tree(self.solver.method.step(self.setup, _from_tree(iterate)))
 
-    def point(self, iterate: Any) -> Point:
+    def point(self, iterate: Any) -> PrimalDual:
         program, layout = self.program, self.program.layout
         x, dual = _field(iterate, "x"), _field(iterate, "dual")
         blocks = [
@@ -122,13 +117,13 @@ class _ForeignRun(Run):
         ]
         penalty = _field(iterate, "penalty")
         dual = layout.pack_dual(dual, "state.dual")
-        return Point(program.with_slack(program.gather(blocks)), dual, jnp.nan if penalty is None else penalty)
+        return PrimalDual(program.with_slack(program.gather(blocks)), dual, jnp.nan if penalty is None else penalty)
 
     def stopped(self, iterate: Any) -> Array:
         stopped = _field(iterate, "stopped")
         return jnp.asarray(False if stopped is None else stopped)
 
-    def restart(self, iterate: Any, point: Point) -> Any:
+    def restart(self, iterate: Any, point: PrimalDual) -> Any:
         return iterate
 
 

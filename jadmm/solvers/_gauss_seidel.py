@@ -5,11 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 
-from jadmm._arrays import Numeric, as_parameter
-from jadmm._module import converted
-from jadmm._problem import Problem
-from jadmm._program import Program
-from jadmm._requirements import Requirements
+from jadmm._core import Numeric, Requirements, as_parameter, converted
+from jadmm._problem import Problem, Program
 from jadmm.solvers._majorised import Majorised
 from jadmm.solvers._partition import is_summed, orthogonal_partition, two_stages
 from jadmm.solvers._stage import Rows, Stage

@@ -9,12 +9,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm import _minimise
-from jadmm._arrays import Numeric, PyTree, as_parameter, cast, divide, epsilon, gradient, inner, norm, zeros
-from jadmm._closure import Closure, as_closure
-from jadmm._group import Group
-from jadmm._module import converted, static
-from jadmm._requirements import Checked, Requirements
+from jadmm import _linalg
+from jadmm._core import (
+    Checked,
+    Closure,
+    Numeric,
+    PyTree,
+    Requirements,
+    as_closure,
+    as_parameter,
+    cast,
+    converted,
+    divide,
+    epsilon,
+    gradient,
+    inner,
+    norm,
+    static,
+    zeros,
+)
+from jadmm._problem import Group
 from jadmm.solvers._update import Result, Subproblem, Update
 
 
@@ -119,7 +133,7 @@ class ConjugateGradientUpdate(InnerUpdate):
     def solve(self, member: Group, problem: Subproblem, memory: PyTree) -> Result:
         hessian = hessian_of(member)
         slope = problem.gradient + gradient(differentiable_terms(member), problem.anchor)[1]
-        x, count = _minimise.conjugate_gradients(
+        x, count = _linalg.conjugate_gradients(
             lambda step: hessian(step) + self._bend(member, problem, step),
             problem.anchor,
             slope,
@@ -142,7 +156,7 @@ class QuasiNewtonUpdate(InnerUpdate):
             return terms(x) + inner(problem.gradient + problem.weight * step / 2, step) + coupling
 
         step = 1 / self._curvature(problem)
-        x, count = _minimise.lbfgs(model, problem.anchor, self._tolerance(problem), self.max_iter, step)
+        x, count = _linalg.lbfgs(model, problem.anchor, self._tolerance(problem), self.max_iter, step)
         return Result(x, None, None, count)
 
 
@@ -158,7 +172,7 @@ class ProximalGradientUpdate(InnerUpdate):
         def slope_at(x: Array) -> Array:
             return problem.gradient + self._bend(member, problem, x - problem.anchor) + gradient(smooth, x)[1]
 
-        last = _minimise.proximal_gradient(
+        last = _linalg.proximal_gradient(
             slope_at, member.function._prox, problem.anchor, memory * curvature, self._tolerance(problem), self.max_iter
         )
         return Result(last.x, last.subgradient, jnp.maximum(1, 0.9 * last.lipschitz / curvature), last.iterations)

@@ -8,10 +8,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import PyTree, divide
-from jadmm._group import Group
-from jadmm._module import Module, static
-from jadmm._program import Arrays, Program
+from jadmm._core import Module, PyTree, divide, static
+from jadmm._problem import Arrays, Group, Program
 from jadmm.solvers._copies import Lifted
 from jadmm.solvers._metric import Metric, apart
 from jadmm.solvers._stage import Stage, Sweep

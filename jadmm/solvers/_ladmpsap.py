@@ -5,10 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import KW_ONLY
 
-from jadmm._gauge import Gauge
-from jadmm._module import static
-from jadmm._problem import Problem
-from jadmm._program import Arrays, Program
+from jadmm._core import static
+from jadmm._problem import Arrays, Problem, Program, Units
 from jadmm.solvers._majorised import Weighted
 from jadmm.solvers._metric import Metric, own_metric, sharing
 from jadmm.solvers._stage import Rows, Stage
@@ -46,8 +44,8 @@ class LADMPSAP(Weighted):
     def _program(self, problem: Problem) -> Program:
         return problem._program(restricted=not self.copy_domains)
 
-    def _copy_scales(self, program: Program, gauge: Gauge) -> Arrays | None:
-        return None if self.copy_domains else super()._copy_scales(program, gauge)
+    def _copy_scales(self, program: Program, units: Units) -> Arrays | None:
+        return None if self.copy_domains else super()._copy_scales(program, units)
 
     def _linearised(self, program: Program, smooth: Program, stages: Sequence[Stage]) -> tuple[bool, ...]:
         return (True,) * len(program.groups)

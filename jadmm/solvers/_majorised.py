@@ -11,11 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jadmm._gauge import Gauge
-from jadmm._module import static
-from jadmm._problem import Problem
-from jadmm._program import Arrays, Program
-from jadmm._requirements import Requirements
+from jadmm._core import Requirements, static
+from jadmm._problem import Arrays, Problem, Program, Units
 from jadmm.solvers._metric import Metric, is_alone, parallel_metrics
 from jadmm.solvers._splitting import Splitting
 from jadmm.solvers._stage import Guard, Rows, Stage
@@ -57,16 +54,16 @@ class Weighted(Splitting):
             for value in jax.tree.leaves(getattr(self, name)):
                 yield value >= 0, f"{name} must not be negative"
 
-    def _copy_scales(self, program: Program, gauge: Gauge) -> Arrays | None:
+    def _copy_scales(self, program: Program, units: Units) -> Arrays | None:
         # Given weights are worked out for the papers' x − copy = 0.
-        return super()._copy_scales(program, gauge) if self.weights is None else None
+        return super()._copy_scales(program, units) if self.weights is None else None
 
     def _guard(self) -> Guard | None:
         return Guard() if self.weights is None else None
 
-    def _lipschitz(self, smooth: Program, gauge: Gauge, x: Arrays) -> Arrays:
+    def _lipschitz(self, smooth: Program, units: Units, x: Arrays) -> Arrays:
         if self.lipschitz is None or not smooth.has_smooth:
-            return super()._lipschitz(smooth, gauge, x)
+            return super()._lipschitz(smooth, units, x)
         given = smooth.per_member(self.lipschitz, "lipschitz", auxiliary=0.0)
         return tuple(
             value * (smooth.coupling is not None or group.smooth is not None)

@@ -14,11 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, divide
-from jadmm._group import Group
+from jadmm._core import Numeric, divide, replace
 from jadmm._linalg import largest_eigenvalue
-from jadmm._module import replace
-from jadmm._program import Arrays, Program
+from jadmm._problem import Arrays, Group, Program
 from jadmm.solvers._stage import Rows, Stage
 from jadmm.solvers._weights import STRICT, joint_norm
 

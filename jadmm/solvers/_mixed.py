@@ -9,11 +9,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jadmm._arrays import to_jax
-from jadmm._gauge import measure_units
-from jadmm._module import Module, converted, static
-from jadmm._problem import Problem
-from jadmm._program import Arrays, Program
+from jadmm._core import Module, converted, static, to_jax
+from jadmm._problem import Arrays, Problem, Program, measure_units
 from jadmm.solvers._majorised import Majorised, as_names, check_names, is_named
 from jadmm.solvers._metric import is_alone, total_norm
 from jadmm.solvers._partition import balanced_partition, orthogonal_partition, two_stages

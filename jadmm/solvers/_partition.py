@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._program import Arrays, Program
+from jadmm._problem import Arrays, Program
 from jadmm.solvers._stage import Stage
 
 

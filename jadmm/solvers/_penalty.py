@@ -11,9 +11,19 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._arrays import Numeric, PyTree, as_parameter, cast, divide, epsilon, norm, select
-from jadmm._module import converted
-from jadmm._requirements import Checked, Requirements
+from jadmm._core import (
+    Checked,
+    Numeric,
+    PyTree,
+    Requirements,
+    as_parameter,
+    cast,
+    converted,
+    divide,
+    epsilon,
+    norm,
+    select,
+)
 
 
 class Progress(NamedTuple):

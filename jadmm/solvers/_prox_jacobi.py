@@ -7,10 +7,8 @@ from dataclasses import KW_ONLY
 
 import jax.numpy as jnp
 
-from jadmm._arrays import Numeric, as_parameter
-from jadmm._module import converted
-from jadmm._program import Program
-from jadmm._requirements import Requirements
+from jadmm._core import Numeric, Requirements, as_parameter, converted
+from jadmm._problem import Program
 from jadmm.solvers._majorised import Majorised
 from jadmm.solvers._metric import Metric
 from jadmm.solvers._stage import Guard, Rows, Stage

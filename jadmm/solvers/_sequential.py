@@ -11,12 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, as_parameter
-from jadmm._layout import describe
-from jadmm._module import converted
-from jadmm._problem import Problem
-from jadmm._program import Program
-from jadmm._requirements import Requirements
+from jadmm._core import Numeric, Requirements, as_parameter, converted
+from jadmm._problem import Problem, Program, describe
 from jadmm.solvers._majorised import Majorised
 from jadmm.solvers._metric import Metric, own_metric, sharing, tightest, total_norm, triangle_norm
 from jadmm.solvers._partition import is_summed

@@ -17,13 +17,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._arrays import Numeric, PyTree, cast, norm, select, squared
-from jadmm._gauge import Gauge
-from jadmm._group import Group
-from jadmm._module import converted, replace, static
-from jadmm._point import Point
-from jadmm._problem import Problem
-from jadmm._program import Arrays, Program
+from jadmm._core import Numeric, PyTree, cast, converted, norm, replace, select, squared, static
+from jadmm._problem import Arrays, Group, PrimalDual, Problem, Program, Units
 from jadmm.functions import Zero
 from jadmm.solvers._base import Solver
 from jadmm.solvers._copies import Lifted, lift
@@ -63,8 +58,8 @@ class Splitting(Solver):
     ) -> list[Metric]:
         return list(map(own_metric, program.groups, norms, linearised))
 
-    def _lipschitz(self, smooth: Program, gauge: Gauge, x: Arrays) -> Arrays:
-        return lipschitz_estimates(smooth, gauge, x)
+    def _lipschitz(self, smooth: Program, units: Units, x: Arrays) -> Arrays:
+        return lipschitz_estimates(smooth, units, x)
 
     def _linearises_smooth(self) -> bool:
         """Whether the blocks' own smooth parts are linearised, or stay in their subproblems."""
@@ -91,7 +86,7 @@ class Splitting(Solver):
         """s in `Inexact`, if it is absolute."""
         return 1.0
 
-    def _first_carried(self, setup: Setup, start: Point) -> Any:
+    def _first_carried(self, setup: Setup, start: PrimalDual) -> Any:
         """What `_sweep` keeps between iterations besides x and λ."""
 
         def first(stage: Stage) -> Carried:
@@ -123,15 +118,15 @@ class Splitting(Solver):
         """The dual variables in the method's own metric."""
         return iterate.dual
 
-    def _copy_scales(self, program: Program, gauge: Gauge) -> Arrays | None:
+    def _copy_scales(self, program: Program, units: Units) -> Arrays | None:
         """For each block that needs a copy, a scale at which one penalty suits its constraints and the copy's."""
 
         def scale(group: Group, part: int) -> Array:
             size = total_norm(group, squared_norms(group))
-            unconstrained = natural_penalty(gauge, part) / _first_penalty(gauge)
+            unconstrained = natural_penalty(units, part) / _first_penalty(units)
             return jnp.sqrt(jnp.where(size > 0, COPY_SCALE**2 * size, unconstrained))
 
-        pairs = zip(program.groups, gauge.group_parts, strict=True)
+        pairs = zip(program.groups, units.group_parts, strict=True)
         return tuple(scale(group, part) for group, part in pairs if group.domain is not None)
 
     def _views(self, program: Program, copy_scales: Arrays | None) -> tuple[Lifted, Program, Program]:
@@ -143,12 +138,12 @@ class Splitting(Solver):
             return lifted, stripped, program
         return lifted, replace(program, groups=tuple(map(_with_smooth_as_function, program.groups))), stripped
 
-    def _prepare(self, program: Program, gauge: Gauge, start: Point) -> Plan:
-        lifted, program, smooth = self._views(program, self._copy_scales(program, gauge))
+    def _prepare(self, program: Program, units: Units, start: PrimalDual) -> Plan:
+        lifted, program, smooth = self._views(program, self._copy_scales(program, units))
         norms = list(map(squared_norms, program.groups))
         stages = self._stages(program, norms)
         linearised = self._linearised(program, smooth, stages)
-        lipschitz = self._lipschitz(smooth, gauge, lifted.lift_point(start).x)
+        lipschitz = self._lipschitz(smooth, units, lifted.lift_point(start).x)
         metrics = self._metrics(program, stages, norms, linearised)
 
         def plan_group(index: int, group: Group) -> tuple[Update, Metric, Array, Array]:
@@ -156,12 +151,12 @@ class Splitting(Solver):
             loose = coupling * size + weight + lipschitz[index] == 0
             metric = Metric(coupling * (size > 0), jnp.where(loose, LOOSE_WEIGHT, weight))
             size = jnp.where(size > 0, size, 1)
-            length = group.per_member(1 if self.inexact.absolute else _length(gauge, group, index))
+            length = group.per_member(1 if self.inexact.absolute else _length(units, group, index))
             choose = functools.partial(self._update, linearised[index], self._is_proportional(smooth, index))
             return group.map(choose, metric, size, length), metric, size, length
 
         updates, planned, sizes, lengths = zip(*itertools.starmap(plan_group, enumerate(program.groups)), strict=True)
-        penalty, extra = _first_penalty(gauge), self._extra(program)
+        penalty, extra = _first_penalty(units), self._extra(program)
         return Plan(penalty, lifted.scales, stages, linearised, updates, planned, lipschitz, sizes, lengths, extra)
 
     def _is_proportional(self, smooth: Program, index: int) -> bool:
@@ -178,7 +173,7 @@ class Splitting(Solver):
     def _assemble(self, program: Program, plan: Plan) -> Setup:
         return Setup(*self._views(program, plan.copy_scales), plan)
 
-    def _start(self, setup: Setup, start: Point) -> Iterate:
+    def _start(self, setup: Setup, start: PrimalDual) -> Iterate:
         program, plan, start = setup.program, setup.plan, setup.lifted.lift_point(start)
         zero, count = jnp.zeros((), program.precision), jnp.zeros((), jnp.int32)
         smooth = None
@@ -254,8 +249,8 @@ class Splitting(Solver):
             new = new._replace(average=(x, dual, total))
         return new
 
-    def _point(self, setup: Setup, iterate: Iterate) -> Point:
-        point = Point(iterate.x, iterate.dual, iterate.penalty, inner_iterations=iterate.inner_iterations)
+    def _point(self, setup: Setup, iterate: Iterate) -> PrimalDual:
+        point = PrimalDual(iterate.x, iterate.dual, iterate.penalty, inner_iterations=iterate.inner_iterations)
         if iterate.average is None:
             point = replace(point, subgradient=tuple(result.subgradient for result in iterate.results))
         else:
@@ -278,13 +273,13 @@ def _with_smooth_as_function(group: Group) -> Group:
     return replace(group, function=group.smooth, smooth=None)
 
 
-def _first_penalty(gauge: Gauge) -> Array:
+def _first_penalty(units: Units) -> Array:
     """The natural penalty of the first constraint."""
-    return natural_penalty(gauge, gauge.row_parts[0]) * squared(gauge.rows[0]) if gauge.rows else natural_penalty(gauge)
+    return natural_penalty(units, units.row_parts[0]) * squared(units.rows[0]) if units.rows else natural_penalty(units)
 
 
-def _length(gauge: Gauge, group: Group, index: int) -> Numeric:
-    if index >= len(gauge.gains):
+def _length(units: Units, group: Group, index: int) -> Numeric:
+    if index >= len(units.gains):
         return 1.0
-    length = gauge.length[gauge.group_parts[index]]
-    return math.sqrt(group.size) * jnp.where(length > 0, length, 1) / gauge.gains[index]
+    length = units.length[units.group_parts[index]]
+    return math.sqrt(group.size) * jnp.where(length > 0, length, 1) / units.gains[index]

@@ -9,12 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, as_parameter, cast, epsilon, norm
-from jadmm._group import Group
+from jadmm._core import Checked, Module, Numeric, Requirements, as_parameter, cast, converted, epsilon, norm, static
 from jadmm._linalg import run_if
-from jadmm._module import Module, converted, static
-from jadmm._program import Arrays, Program
-from jadmm._requirements import Checked, Requirements
+from jadmm._problem import Arrays, Group, Program
 from jadmm.solvers._update import Result, Subproblem, Update, update_group
 from jadmm.solvers._weights import STRICT, weighted_square
 

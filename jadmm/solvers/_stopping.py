@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from jax import Array
 
-from jadmm._arrays import Numeric, as_parameter
-from jadmm._module import converted
-from jadmm._requirements import Checked
+from jadmm._core import Checked, Numeric, as_parameter, converted
 
 
 class StepTest(Checked):

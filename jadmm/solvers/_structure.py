@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import _linalg
-from jadmm._arrays import Numeric, PyTree, divide, epsilon, from_real, gradient, real_size, to_real
-from jadmm._gram import materialise
-from jadmm._group import Group
-from jadmm._module import replace, submodules
+from jadmm._core import Numeric, PyTree, divide, epsilon, from_real, gradient, real_size, replace, submodules, to_real
+from jadmm._linalg import materialise
+from jadmm._problem import Group
 from jadmm.functions import Function, Smooth
 from jadmm.solvers._inexact import (
     ConjugateGradientUpdate,

@@ -16,10 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, PyTree, gradient, real_size
-from jadmm._gram import Gram, Spectrum, diagonalise, diagonalise_map
-from jadmm._group import Group
-from jadmm._module import Module
+from jadmm._core import Module, Numeric, PyTree, gradient, real_size
+from jadmm._linalg import Gram, Spectrum, diagonalise, diagonalise_map
+from jadmm._problem import Group
 from jadmm.functions._arguments import takes_step
 
 LARGEST_DENSE = 600  # real entries of a variable whose unstructured Gram matrix is still worth forming

@@ -10,12 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import divide, epsilon, finite_or, gradient, inner, noise, norm, squared
-from jadmm._gauge import Gauge
-from jadmm._group import Group
+from jadmm._core import Module, divide, epsilon, finite_or, gradient, inner, noise, norm, replace, squared
 from jadmm._linalg import largest_eigenvalue
-from jadmm._module import Module, replace
-from jadmm._program import Arrays, Program
+from jadmm._problem import Arrays, Group, Program, Units
 from jadmm.operators._base import adjoint
 
 STRICT = 1.01  # the theorems ask for weights strictly above their bounds
@@ -57,7 +54,7 @@ def hessian_product(fn: Callable[..., Array], x: object) -> Callable[[Any], Any]
     return lambda v: jax.tree.map(finite_or, product(v))
 
 
-def lipschitz_estimates(program: Program, gauge: Gauge, x: Arrays) -> Arrays:
+def lipschitz_estimates(program: Program, units: Units, x: Arrays) -> Arrays:
     """For each member, L_i such that the smooth parts' Hessian at `x` is below diag(L_i)."""
     program, x = jax.lax.stop_gradient((program, x))
 
@@ -71,10 +68,10 @@ def lipschitz_estimates(program: Program, gauge: Gauge, x: Arrays) -> Arrays:
     estimates = [group.map(own, part) for group, part in zip(program.groups, x, strict=True)]
     if program.coupling is not None:
         estimates = list(map(jnp.add, estimates, _coupled_estimates(program, x)))
-    for index, group in enumerate(program.groups[: len(gauge.gains)]):
+    for index, group in enumerate(program.groups[: len(units.gains)]):
         if group.smooth is not None or (program.coupling is not None and program.blocks[index]):
             # Where the Hessian vanishes, backtracking needs something to grow from.
-            guess = 1e-3 * natural_penalty(gauge, gauge.group_parts[index]) * squared(gauge.gains[index])
+            guess = 1e-3 * natural_penalty(units, units.group_parts[index]) * squared(units.gains[index])
             estimates[index] = jnp.where(estimates[index] > 0, estimates[index], guess)
     return tuple(estimates)
 
@@ -93,9 +90,9 @@ def _coupled_estimates(program: Program, x: Arrays) -> list[Array]:
     return [joint * size for size in sizes]
 
 
-def natural_penalty(gauge: Gauge, part: int = 0) -> Array:
+def natural_penalty(units: Units, part: int = 0) -> Array:
     """The ratio of a multiplier's size to a variable's, in balanced units; 1 for a size that is unknown."""
-    slope, length = gauge.slope[part], gauge.length[part]
+    slope, length = units.slope[part], units.length[part]
     return jnp.where(slope > 0, slope, 1) / jnp.where(length > 0, length, 1)
 
 

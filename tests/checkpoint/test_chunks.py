@@ -62,7 +62,7 @@ def test_a_killed_solve_resumes_without_starting_over(tmp_path, monkeypatch):
 @pytest.fixture
 def start(tmp_path):
     """A start at 0 as an earlier solution, so that fresh and resumed solves share their compilations."""
-    zero, state = jax.numpy.zeros(()), jadmm._solution.Restart(None, "GaussSeidel")
+    zero, state = jax.numpy.zeros(()), jadmm._problem._solution.Restart(None, "GaussSeidel")
     return jadmm.Solution([0 * B] * 2, 0 * B, *[zero] * 6, zero + 0.05, None, state, ((0, 1), (None,)))
 
 
@@ -89,7 +89,7 @@ def test_a_stored_claim_to_have_converged_is_tested(tmp_path, start):
 
 
 def test_history_and_progress_go_on_where_they_stopped(tmp_path, start, capsys):
-    records = jadmm._solution.History(*np.arange(4.0)[:, None] + np.ones(9))
+    records = jadmm._problem._solution.History(*np.arange(4.0)[:, None] + np.ones(9))
     save(tmp_path, dataclasses.replace(start, status=np.int32(1), iterations=np.int32(5), history=records))
     solution = run(tmp_path, every=500, max_iter=500, history=True, progress=True)
     residuals = solution.history.primal_residual

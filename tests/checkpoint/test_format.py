@@ -17,7 +17,7 @@ import jadmm
 from jadmm import Block, CheckpointError, Problem, Solution, Status, load, save
 from jadmm import functions as F
 from jadmm._checkpoint import _digests, _directory
-from jadmm._solution import History, Restart
+from jadmm._problem._solution import History, Restart
 
 FIXTURE = Path(__file__).parent / "version_1"
 MANIFEST = "jadmm-checkpoint.json"

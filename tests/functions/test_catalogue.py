@@ -13,9 +13,9 @@ from numpy.linalg import norm
 
 from jadmm import check_prox
 from jadmm import functions as F
-from jadmm._arrays import like
-from jadmm._binding import in_precision
-from jadmm._trees import Packing
+from jadmm._core._arrays import like
+from jadmm._core._trees import Packing
+from jadmm._problem._binding import in_precision
 from jadmm.functions._base import bind
 from jadmm.functions._probe import Probe
 from tests.functions.catalogue import CASES

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from jadmm import check_prox
 from jadmm import functions as F
-from jadmm._arrays import like
+from jadmm._core._arrays import like
 
 
 def test_gradient_at_repeated_singular_values():

@@ -9,7 +9,7 @@ from jax.experimental.sparse import BCOO, BCSR, CSR
 import jadmm
 from jadmm import models
 from jadmm import operators as ops
-from jadmm._module import replace
+from jadmm._core._module import replace
 
 DENSE = np.array([[1.0, 0, 2], [0, 0, 0], [0, 3, 0], [4, 0, 0]])
 X, Y = np.array([1.0, -2, 5]), np.array([1.0, -1, -1, 1])

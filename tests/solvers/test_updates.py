@@ -8,9 +8,9 @@ import pytest
 from jadmm import Block, Problem, solvers
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._arrays import gradient
-from jadmm._minimise import lbfgs
-from jadmm._module import replace
+from jadmm._core._arrays import gradient
+from jadmm._core._module import replace
+from jadmm._linalg._minimise import lbfgs
 from jadmm.solvers._inexact import differentiable_terms
 from jadmm.solvers._metric import Metric
 from jadmm.solvers._update import Subproblem

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._arrays import PyTree, epsilon, finite_or, inner, real_dtype
-from jadmm._module import Module, replace
+from jadmm._core import Module, PyTree, epsilon, finite_or, inner, real_dtype, replace
 
 Metric = Callable[[PyTree], PyTree]
 REJECTED_GROWTH = 1.5  # an extrapolation that makes the residual this much larger is undone

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import _linalg
-from jadmm._arrays import divide, epsilon, inner, squared
-from jadmm._group import Group
-from jadmm._module import Module, replace
-from jadmm._program import Arrays, Program
+from jadmm._core import Module, divide, epsilon, inner, replace, squared
+from jadmm._problem import Arrays, Group, Program
 from jadmm.operators import Matrix
 
 

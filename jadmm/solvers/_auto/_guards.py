@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._arrays import divide, epsilon, geometric_mean, inner, norm, real_dtype, select
+from jadmm._core import divide, epsilon, geometric_mean, inner, norm, real_dtype, select
 from jadmm._linalg import run_if
 from jadmm.solvers._auto._iterate import Iterate, Secant
 from jadmm.solvers._auto._plan import smooth_metrics

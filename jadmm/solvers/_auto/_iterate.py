@@ -7,8 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._point import Point
-from jadmm._program import Arrays
+from jadmm._problem import Arrays, PrimalDual
 from jadmm.solvers._auto._acceleration import Accelerator
 from jadmm.solvers._auto._newton import NewtonMemory
 from jadmm.solvers._auto._reformulation import has_newton_step
@@ -43,7 +42,7 @@ class Iterate(NamedTuple):
     is_scouting: Array
 
 
-def position_at(sweep: Sweep, tuning: Tuning, start: Point) -> tuple[Position, Outputs]:
+def position_at(sweep: Sweep, tuning: Tuning, start: PrimalDual) -> tuple[Position, Outputs]:
     """The position and outputs that a sweep would have left if it had ended at `start`."""
     multipliers = dict(enumerate(start.dual))
     images, projected = sweep.stored_images(dict(enumerate(start.x))), []

@@ -12,10 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import epsilon, from_real, like, norm, to_real
-from jadmm._gram import materialise
-from jadmm._linalg import run_if
-from jadmm._line_search import Trial, line_search
+from jadmm._core import epsilon, from_real, like, norm, to_real
+from jadmm._linalg import Trial, line_search, materialise, run_if
 from jadmm.solvers._auto._pencil import regularised_inverse
 from jadmm.solvers._weights import hessian_product
 

@@ -15,9 +15,21 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._arrays import Numeric, cast, divide, epsilon, from_real, geometric_mean, real_size, squared, to_real
-from jadmm._gram import Factor, Gram, Spectrum, along, diagonalise_each, materialise
-from jadmm._module import Module, replace, static
+from jadmm._core import (
+    Module,
+    Numeric,
+    cast,
+    divide,
+    epsilon,
+    from_real,
+    geometric_mean,
+    real_size,
+    replace,
+    squared,
+    static,
+    to_real,
+)
+from jadmm._linalg import Factor, Gram, Spectrum, along, diagonalise_each, materialise
 from jadmm.solvers._update import LARGEST_DENSE
 
 LARGEST_FACTORED = 2500  # the side of the largest matrix worth factorising

@@ -9,13 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import divide, inner, squared
-from jadmm._gauge import Gauge
-from jadmm._gram import Gram
-from jadmm._group import Group
-from jadmm._linalg import largest_eigenvalue
-from jadmm._module import replace
-from jadmm._program import Arrays, Program
+from jadmm._core import divide, inner, replace, squared
+from jadmm._linalg import Gram, largest_eigenvalue
+from jadmm._problem import Arrays, Group, Program, Units
 from jadmm.solvers._auto import _scaling
 from jadmm.solvers._auto._pencil import Pencil, Term, pencil
 from jadmm.solvers._auto._reformulation import has_newton_step, linearised_part
@@ -32,7 +28,7 @@ from jadmm.solvers._auto._terms import (
 )
 from jadmm.solvers._weights import STRICT, hessian_product, natural_penalty
 
-FIRST_PENALTY = 0.5  # of the gauge's: a low start keeps early iterates sparse and of low rank
+FIRST_PENALTY = 0.5  # of the units's: a low start keeps early iterates sparse and of low rank
 
 
 class Node(NamedTuple):
@@ -61,25 +57,25 @@ class Plan(NamedTuple):
     level: Array
 
 
-def make_plan(program: Program, gauge: Gauge, origins: list[int], x: Arrays) -> Plan:
-    """`origins` gives, for each group, the group of the gauge that it is or copies."""
+def make_plan(program: Program, units: Units, origins: list[int], x: Arrays) -> Plan:
+    """`origins` gives, for each group, the group of the units that it is or copies."""
     splitting = split(program)
     groups = splitting.linked(program)
-    levels = [FIRST_PENALTY * natural_penalty(gauge, gauge.group_parts[origin]) for origin in origins]
+    levels = [FIRST_PENALTY * natural_penalty(units, units.group_parts[origin]) for origin in origins]
     curvatures = [group.map(_scaling.dense_curvature, part) for group, part in zip(groups, x, strict=True)]
-    slacks = _slack_weights(program, gauge)
+    slacks = _slack_weights(program, units)
     weights: dict[int, Array] = {}
     for k in {k for group in groups for k in group.operators if k < len(program.rhs)}:
         first = users(groups, k)[0]
-        size = gauge.rows[k] if k < len(gauge.rows) else geometric_mean(gauge.gains[origins[first]])
+        size = units.rows[k] if k < len(units.rows) else geometric_mean(units.gains[origins[first]])
         level, slack = levels[first], next((i for i in users(groups, k) if i in slacks), None)
         shape = _kept_weights(program, splitting, groups, curvatures, k) if slack is None else slacks[slack]
         if slack is not None and (k, 1 - splitting.stages[slack]) not in splitting.loose:
-            level *= _steepness(gauge, slack)  # the other side is exact at any penalty
+            level *= _steepness(units, slack)  # the other side is exact at any penalty
         weights[k] = level * squared(size) * shape / geometric_mean(shape)
     pencils = []
     for projection in splitting.projections:
-        shapes, solver = _project(program, gauge, projection, groups, curvatures, slacks, levels, origins)
+        shapes, solver = _project(program, units, projection, groups, curvatures, slacks, levels, origins)
         weights |= shapes
         pencils.append(solver)
     bounds = _bounds(program, splitting, groups, weights)
@@ -87,7 +83,7 @@ def make_plan(program: Program, gauge: Gauge, origins: list[int], x: Arrays) -> 
         program,
         groups,
         x,
-        [level * squared(geometric_mean(gauge.gains[o])) for level, o in zip(levels, origins, strict=True)],
+        [level * squared(geometric_mean(units.gains[o])) for level, o in zip(levels, origins, strict=True)],
     )
     nodes = tuple(_node(group, weights, bounds[index], smooth.get(index)) for index, group in enumerate(groups))
     return Plan(
@@ -95,17 +91,17 @@ def make_plan(program: Program, gauge: Gauge, origins: list[int], x: Arrays) -> 
     )
 
 
-def _steepness(gauge: Gauge, index: int) -> Array:
-    """How much steeper a group's function is than the flattest, which sets the gauge."""
-    return jnp.clip(divide(gauge.group_slopes[index], gauge.slope[gauge.group_parts[index]]), 1, 1e6)
+def _steepness(units: Units, index: int) -> Array:
+    """How much steeper a group's function is than the flattest, which sets the units."""
+    return jnp.clip(divide(units.group_slopes[index], units.slope[units.group_parts[index]]), 1, 1e6)
 
 
-def _slack_weights(program: Program, gauge: Gauge) -> dict[int, Array]:
+def _slack_weights(program: Program, units: Units) -> dict[int, Array]:
     """The weights of each group that is a slack or an error in one of the user's constraints, and in no other."""
     weights = {}
-    for index, (group, part, gain) in enumerate(zip(program.groups, gauge.group_parts, gauge.gains, strict=False)):
-        if len(group.operators) == 1 and (k := min(group.operators)) < len(gauge.rows):
-            size = jnp.where(gauge.length[part] > 0, gauge.length[part], 1) / gain
+    for index, (group, part, gain) in enumerate(zip(program.groups, units.group_parts, units.gains, strict=False)):
+        if len(group.operators) == 1 and (k := min(group.operators)) < len(units.rows):
+            size = jnp.where(units.length[part] > 0, units.length[part], 1) / gain
             if (found := _scaling.slack_weights(program, group, k, size)) is not None:
                 weights[index] = found
     return weights
@@ -158,7 +154,7 @@ def _kept_weights(
 
 def _project(
     program: Program,
-    gauge: Gauge,
+    units: Units,
     projection: Projection,
     groups: tuple[Group, ...],
     curvatures: list[Array | None],
@@ -169,7 +165,7 @@ def _project(
     """The weights of a projection's links, by column if that leaves it cheap, and its linear solver."""
     members = [within(program.groups[index], projection.constraints) for index, _ in projection.links]
 
-    steepest = functools.reduce(jnp.maximum, (_steepness(gauge, origins[index]) for index, _ in projection.links))
+    steepest = functools.reduce(jnp.maximum, (_steepness(units, origins[index]) for index, _ in projection.links))
 
     def columns(member: Group, k: int) -> Array:
         rows = next((slacks[index] for index in users(program.groups, k) if index in slacks), None)
@@ -179,10 +175,10 @@ def _project(
 
     def weight(index: int, member: Group, by_column: bool) -> Array:
         group, shape = groups[index], curvatures[index]
-        gain = gauge.gains[origins[index]]
+        gain = units.gains[origins[index]]
         # A projection can weigh each block by its own slope. A free block has none, and should weigh little,
         # but one far lighter than the loss beside it would leave the projection singular.
-        own = _steepness(gauge, origins[index])
+        own = _steepness(units, origins[index])
         level = levels[index] * (1e-2 * steepest if group.is_free else own)
         level *= squared(gain if gain.shape == group.batch else geometric_mean(gain))
         if not by_column or not group.inspect(_scaling.free_axes):

@@ -8,12 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import is_complex, real_size, zeros
-from jadmm._gram import Gram
-from jadmm._group import Group
-from jadmm._module import Module, replace, static, submodules
-from jadmm._point import Point
-from jadmm._program import Program
+from jadmm._core import Module, is_complex, real_size, replace, static, submodules, zeros
+from jadmm._linalg import Gram
+from jadmm._problem import Group, PrimalDual, Program
 from jadmm.functions import Function, Smooth, Zero
 from jadmm.operators import Operator
 from jadmm.solvers._auto._centring import Centring, centre
@@ -32,7 +29,7 @@ class Reformulated(Module):
     centring: Centring
     origins: tuple[int, ...] = static()
 
-    def gauge_origins(self) -> list[int]:
+    def sources(self) -> list[int]:
         """For each group, the group of the original program that it is or copies."""
         lifted = self.lifted
         origins = list(range(len(lifted.program.groups) - len(lifted.copies))) + [index for index, _ in lifted.copies]
@@ -40,7 +37,7 @@ class Reformulated(Module):
             origins.append(origins[self.origins[min(group.operators) - len(lifted.program.rhs)]])
         return origins
 
-    def lift_point(self, point: Point) -> Point:
+    def lift_point(self, point: PrimalDual) -> PrimalDual:
         point = self.lifted.lift_point(point)
         point = replace(point, x=self.centring.moved(point.x, 1))
         if not self.origins:
@@ -61,9 +58,9 @@ class Reformulated(Module):
             for group, slope in zip(groups[count:], slopes[count:], strict=True)
             for k, image in group.forward(slope).items()
         }
-        return Point(tuple(x), point.dual + tuple(tied[k] for k in sorted(tied)), point.penalty)
+        return PrimalDual(tuple(x), point.dual + tuple(tied[k] for k in sorted(tied)), point.penalty)
 
-    def lower_point(self, point: Point) -> Point:
+    def lower_point(self, point: PrimalDual) -> PrimalDual:
         groups, rows = len(self.lifted.program.groups), len(self.lifted.program.rhs)
         known = point.subgradient and point.subgradient[:groups]
         x = self.centring.moved(point.x[:groups], -1)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._arrays import divide, inner, is_double
+from jadmm._core import divide, inner, is_double
 from jadmm.solvers._auto._sweep import ByLink, Outputs, Position, Sweep, Tuning
 from jadmm.solvers._penalty import exceeds_rounding
 

@@ -9,12 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm import _arrays
-from jadmm._arrays import Numeric, cast, divide, finite_or, gradient, like, noise, real_dtype, real_size, squared
-from jadmm._gram import Gram, materialise
-from jadmm._group import Group
-from jadmm._module import replace
-from jadmm._program import Program
+from jadmm import _core
+from jadmm._core import Numeric, cast, divide, finite_or, gradient, like, noise, real_dtype, real_size, replace, squared
+from jadmm._linalg import Gram, materialise
+from jadmm._problem import Group, Program
 from jadmm.operators import Sparse
 from jadmm.solvers._auto._reformulation import has_newton_step
 from jadmm.solvers._auto._splitting import within
@@ -31,7 +29,7 @@ PROBE_NOISE = 0.7  # log-deviations below this are what a few probes would show 
 
 def geometric_mean(values: Array, axes: Sequence[int] | None = None) -> Array:
     """The geometric mean of the positive entries, or 1 if there are none."""
-    mean = _arrays.geometric_mean(values, axes)
+    mean = _core.geometric_mean(values, axes)
     return jnp.where(mean > 0, mean, 1)
 
 

@@ -9,13 +9,9 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._arrays import cast, inner, real_size, select, zeros
-from jadmm._gauge import Gauge
+from jadmm._core import cast, inner, real_size, replace, select, static, zeros
 from jadmm._linalg import run_if
-from jadmm._module import replace, static
-from jadmm._origin import may_be_undefined
-from jadmm._point import Point, origin
-from jadmm._program import Program
+from jadmm._problem import PrimalDual, Program, Units, may_be_undefined, origin
 from jadmm.solvers._auto._acceleration import Accelerator, Anderson, Halpern, Step
 from jadmm.solvers._auto._guards import FIRST_MEASUREMENT, guard_bounds, guard_curvature, remeasured
 from jadmm.solvers._auto._iterate import Iterate, Secant, position_at
@@ -65,21 +61,21 @@ class Auto(Solver):
         if self.memory is not None and not (isinstance(self.memory, int) and self.memory > 0):
             raise ValueError(f"memory must be a positive integer, not {self.memory!r}")
 
-    def _prepare(self, program: Program, gauge: Gauge, start: Point) -> Plan:
+    def _prepare(self, program: Program, units: Units, start: PrimalDual) -> Plan:
         program, start = jax.lax.stop_gradient((program, start))
         form = reformulate(program)
         x = (
             form.program.zeros()
-            if gauge.origin is None
-            else form.lift_point(replace(origin(program), x=gauge.origin)).x
+            if units.origin is None
+            else form.lift_point(replace(origin(program), x=units.origin)).x
         )
-        return make_plan(form.program, gauge, form.gauge_origins(), x)
+        return make_plan(form.program, units, form.sources(), x)
 
     def _assemble(self, program: Program, plan: Plan) -> Setup:
         form = reformulate(program)
         return Setup(form, Sweep(form.program, plan))
 
-    def _start(self, setup: Setup, start: Point) -> Iterate:
+    def _start(self, setup: Setup, start: PrimalDual) -> Iterate:
         sweep, program = setup.sweep, setup.form.program
         one = jnp.ones((), program.precision)
         level = cast(start.penalty, program.precision) / sweep.plan.level
@@ -194,7 +190,7 @@ class Auto(Solver):
         )
         return guard_bounds(sweep, old, new) if sweep.splitting.loose else new
 
-    def _point(self, setup: Setup, iterate: Iterate) -> Point:
+    def _point(self, setup: Setup, iterate: Iterate) -> PrimalDual:
         sweep, outputs, tuning = setup.sweep, iterate.outputs, iterate.tuning
         stationary = [sweep.multipliers(tuning, iterate.image, outputs, stage) for stage in (0, 1)]
         dual, subgradients = dict(stationary[1]), []
@@ -216,7 +212,7 @@ class Auto(Solver):
             dual |= unflatten(projected.multiplier, sweep.program, projection.constraints)
         penalty = sweep.plan.level * (tuning.penalties[min(tuning.penalties)] if tuning.penalties else 1)
         x, duals = tuple(result.x for result in outputs.results), tuple(dual[k] for k in range(len(sweep.program.rhs)))
-        return setup.form.lower_point(Point(x, duals, penalty, subgradient=tuple(subgradients)))
+        return setup.form.lower_point(PrimalDual(x, duals, penalty, subgradient=tuple(subgradients)))
 
 
 def _follow_path(sweep: Sweep, old: Iterate, new: Iterate, step: Step) -> tuple[Step, Iterate]:

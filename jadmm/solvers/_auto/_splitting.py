@@ -15,10 +15,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jadmm._arrays import real_size
-from jadmm._group import Group
-from jadmm._module import replace
-from jadmm._program import Program
+from jadmm._core import real_size, replace
+from jadmm._problem import Group, Program
 from jadmm.solvers._auto._pencil import pencil
 from jadmm.solvers._auto._reformulation import has_newton_step
 from jadmm.solvers._auto._terms import constraint_terms, fits, is_factorised, link_term, objective_terms

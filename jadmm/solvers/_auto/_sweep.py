@@ -16,9 +16,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._arrays import Numeric, cast, gradient, to_real
-from jadmm._group import Group
-from jadmm._program import Arrays, Program
+from jadmm._core import Numeric, cast, gradient, to_real
+from jadmm._problem import Arrays, Group, Program
 from jadmm.solvers._auto._newton import newton_update
 from jadmm.solvers._auto._pencil import DensePencil
 from jadmm.solvers._auto._plan import Node, Plan

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._arrays import Numeric, like, real_size, squared, zeros
-from jadmm._gram import Factor, Gram
-from jadmm._group import Group
-from jadmm._program import Program
+from jadmm._core import Numeric, like, real_size, squared, zeros
+from jadmm._linalg import Factor, Gram
+from jadmm._problem import Group, Program
 from jadmm.functions._arguments import takes_step
 from jadmm.operators import Diagonal, Matrix, Operator
 from jadmm.operators._base import adjoint

@@ -1,0 +1,264 @@
+"""The structure of positive semidefinite maps such as AᴴA, and functions of them.
+
+Operators and quadratic functions describe themselves in these terms, and solvers pick the exact
+method from the description.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._core import (
+    Module,
+    Numeric,
+    cast,
+    divide,
+    epsilon,
+    from_real,
+    real_dtype,
+    real_size,
+    replace,
+    static,
+    to_real,
+)
+from jadmm._linalg import _dense
+from jadmm._linalg._cosine import cosine_filter
+
+
+class Factor(Module):
+    """FᴴF acting along one axis of an array."""
+
+    matrix: Array
+    axis: int = static()
+
+
+class Transform(Module):
+    """A map that the FFT or the orthonormal DCT-II over `axes` makes diagonal."""
+
+    eigenvalues: Array
+    kind: Literal["fft", "dct"] = static()
+    axes: tuple[int, ...] = static()
+
+
+class Gram(Module):
+    """diag(diagonal) + Σ factors + transform. A scalar `diagonal` is a multiple of the identity."""
+
+    diagonal: Numeric = 0.0
+    factors: tuple[Factor, ...] = ()
+    transform: Transform | None = None
+
+    @property
+    def is_diagonal(self) -> bool:
+        return not self.factors and self.transform is None
+
+    @property
+    def is_scalar(self) -> bool:
+        return self.is_diagonal and jnp.ndim(self.diagonal) == 0
+
+    @property
+    def is_diagonalisable(self) -> bool:
+        """Whether `diagonalise` applies: at most one kind of structure, plus a multiple of the identity."""
+        return self.is_diagonal or (jnp.ndim(self.diagonal) == 0 and not (self.factors and self.transform))
+
+    def scaled(self, weight: Numeric) -> Gram:
+        factors = tuple(replace(factor, matrix=jnp.sqrt(weight) * factor.matrix) for factor in self.factors)
+        transform = self.transform and replace(self.transform, eigenvalues=weight * self.transform.eigenvalues)
+        return Gram(weight * self.diagonal, factors, transform)
+
+    def norm(self) -> Array | None:
+        """The largest eigenvalue, where it has a closed form."""
+        if self.factors or not self.is_diagonalisable:
+            return None
+        return jnp.max(self.diagonal + (self.transform.eigenvalues if self.transform else 0))
+
+
+def total(grams: Iterable[Gram | None]) -> Gram | None:
+    """The sum, or None if it has no structure that `Gram` can hold."""
+    diagonal: Numeric = 0.0
+    matrices: dict[int, list[Array]] = {}
+    transform: Transform | None = None
+    for gram in grams:
+        if gram is None:
+            return None
+        diagonal = diagonal + gram.diagonal
+        for factor in gram.factors:
+            matrices.setdefault(factor.axis, []).append(factor.matrix)
+        if gram.transform and transform:
+            if gram.transform.kind != transform.kind:
+                return None
+            axes = tuple(sorted({*transform.axes, *gram.transform.axes}))
+            transform = Transform(transform.eigenvalues + gram.transform.eigenvalues, transform.kind, axes)
+        transform = transform or gram.transform
+    factors = tuple(Factor(jnp.concatenate(parts), axis) for axis, parts in matrices.items())
+    return Gram(diagonal, factors, transform)
+
+
+def along(matrix: Array, x: Array, axis: int, adjoint: bool = False) -> Array:
+    """`matrix`, or its adjoint, applied along one axis of `x`."""
+    if x.ndim == 1:
+        return _dense.adjoint_product(matrix, x) if adjoint else matrix @ x
+    if adjoint:
+        return along(_dense.hermitian(matrix), x, axis)
+    if axis == x.ndim - 1:
+        return jnp.tensordot(x, matrix, (axis, 1))
+    return jnp.moveaxis(jnp.tensordot(matrix, x, (1, axis)), 0, axis)
+
+
+class Spectrum(Module):
+    """G = Σ_j values_j · u_j u_jᴴ + shift · I, with orthonormal u_j that need not span the space."""
+
+    values: Array
+    shift: Numeric
+
+    def apply(self, fn: Callable[[Array], Array], x: Array) -> Array:
+        """fn(G) x."""
+        raise NotImplementedError
+
+    def largest(self) -> Array:
+        return jnp.max(self.values + self.shift)
+
+    def solve(self, scale: Numeric, offset: Numeric, x: Array) -> Array:
+        """(scale · G + offset · I)⁻¹ x.
+
+        Directions that are singular to working precision get the largest eigenvalue instead. In a
+        block update that is a proximal term on the null space, which changes no solution.
+        """
+        top = scale * self.largest() + offset
+        cutoff = 10 * epsilon(x.dtype) * top
+
+        def inverse(values: Array) -> Array:
+            values = scale * values + offset
+            return divide(1, jnp.where(values > cutoff, values, top))
+
+        return self.apply(inverse, x)
+
+
+class _DiagonalSpectrum(Spectrum):
+    def apply(self, fn: Callable[[Array], Array], x: Array) -> Array:
+        return fn(self.values + self.shift) * x
+
+
+class _TransformSpectrum(Spectrum):
+    kind: str = static()
+    axes: tuple[int, ...] = static()
+
+    def apply(self, fn: Callable[[Array], Array], x: Array) -> Array:
+        gains = fn(self.values + self.shift)
+        if self.kind == "fft":
+            return cast(jnp.fft.ifftn(gains * jnp.fft.fftn(x, axes=self.axes), axes=self.axes), x.dtype)
+        return cosine_filter(gains, x, self.axes)
+
+
+class _FactorSpectrum(Spectrum):
+    """Eigenvectors along one axis, as the rows of `basis`; a wide factor gives fewer than the axis has."""
+
+    basis: Array
+    axis: int = static()
+
+    def apply(self, fn: Callable[[Array], Array], x: Array) -> Array:
+        gains = fn(_on_axis(self.values, self.axis, x.ndim) + self.shift)
+        coefficients = along(self.basis, x, self.axis)
+        if self.basis.shape[0] == self.basis.shape[1]:
+            return along(self.basis, gains * coefficients, self.axis, adjoint=True)
+        rest = fn(jnp.asarray(self.shift, self.values.dtype))
+        return rest * x + along(self.basis, (gains - rest) * coefficients, self.axis, adjoint=True)
+
+
+class _KroneckerSpectrum(Spectrum):
+    """Factors on several axes commute, so their eigenvalues add."""
+
+    bases: tuple[Array, ...]
+    axes: tuple[int, ...] = static()
+
+    def apply(self, fn: Callable[[Array], Array], x: Array) -> Array:
+        for basis, axis in zip(self.bases, self.axes, strict=True):
+            x = along(basis, x, axis)
+        x = fn(self.values + self.shift) * x
+        for basis, axis in zip(self.bases, self.axes, strict=True):
+            x = along(basis, x, axis, adjoint=True)
+        return x
+
+
+class _DenseSpectrum(Spectrum):
+    """Eigenvectors of a map on the flattened real and imaginary parts."""
+
+    basis: Array
+
+    def apply(self, fn: Callable[[Array], Array], x: Array) -> Array:
+        return from_real((fn(self.values + self.shift) * (self.basis @ to_real(x))) @ self.basis, x)
+
+
+def _on_axis(values: Array, axis: int, ndim: int) -> Array:
+    return values.reshape([-1 if position == axis else 1 for position in range(ndim)])
+
+
+def _eigenpairs(symmetric: Array) -> tuple[Array, Array]:
+    """Eigenvalues, with rounding noise set to zero, and the adjoint eigenvectors as rows."""
+    values, vectors = _dense.eigh(symmetric)
+    noise = math.sqrt(len(values)) * epsilon(values.dtype) * values[-1]
+    return jnp.where(values <= noise, 0, values), _dense.hermitian(vectors)
+
+
+def diagonalise(gram: Gram, struct: Any) -> Spectrum:
+    """The spectrum of a diagonalisable `gram` on arrays like `struct`, factorised on the smaller side."""
+    if gram.transform:
+        return _TransformSpectrum(gram.transform.eigenvalues, gram.diagonal, gram.transform.kind, gram.transform.axes)
+    if not gram.factors:
+        return _DiagonalSpectrum(jnp.asarray(gram.diagonal, real_dtype(struct.dtype)), 0.0)
+    axes = tuple(factor.axis for factor in gram.factors)
+    matrix = gram.factors[0].matrix
+    if len(axes) == 1 and matrix.shape[0] < matrix.shape[1]:
+        values, rotation = _eigenpairs(matrix @ _dense.hermitian(matrix))
+        basis = (divide(1, jnp.sqrt(values))[:, None] * rotation) @ matrix
+        return _FactorSpectrum(values, gram.diagonal, basis, axes[0])
+    if len(axes) > 1:
+        return replace(_kronecker(gram.factors, len(struct.shape))[0], shift=gram.diagonal)
+    values, basis = _eigenpairs(_dense.hermitian(matrix) @ matrix)
+    return _FactorSpectrum(values, gram.diagonal, basis, axes[0])
+
+
+def _kronecker(factors: Sequence[Factor], ndim: int) -> tuple[Spectrum, list[Array]]:
+    """The spectrum of a sum of factors on different axes, and each factor's share of the eigenvalues."""
+    pairs = [_eigenpairs(_dense.hermitian(factor.matrix) @ factor.matrix) for factor in factors]
+    axes = tuple(factor.axis for factor in factors)
+    shares = [_on_axis(values, axis, ndim) for (values, _), axis in zip(pairs, axes, strict=True)]
+    return _KroneckerSpectrum(functools.reduce(jnp.add, shares), 0.0, tuple(basis for _, basis in pairs), axes), shares
+
+
+def diagonalise_each(grams: Sequence[Gram], struct: Any) -> tuple[Spectrum, tuple[Numeric, ...]] | None:
+    """Common eigenvectors of the grams' factors and transforms, with each gram's eigenvalues, if there are any."""
+    factors = [factor for gram in grams for factor in gram.factors]
+    whole = total(replace(gram, diagonal=0.0) for gram in grams)
+    if whole is None or not whole.is_diagonalisable or len(whole.factors) < len(factors):
+        return None
+    if len(factors) > 1:
+        spectrum, shares = _kronecker(factors, len(struct.shape))
+        remaining = iter(shares)
+        return spectrum, tuple(sum((next(remaining) for _ in gram.factors), 0.0) for gram in grams)
+    spectrum = diagonalise(whole, struct)
+    return spectrum, tuple(
+        gram.transform.eigenvalues if gram.transform else spectrum.values if gram.factors else 0.0 for gram in grams
+    )
+
+
+def materialise(apply: Callable[[Array], Array], struct: Any) -> Array:
+    """The real matrix of a self-adjoint map on arrays like `struct`."""
+    identity = jnp.eye(real_size(struct), dtype=real_dtype(struct.dtype))
+    # In batches, since the map's temporaries may be far larger than its argument.
+    batches = -(-len(identity) // 64)
+    units = jnp.pad(identity, ((0, -len(identity) % batches), (0, 0))).reshape(batches, -1, len(identity))
+    columns = jax.vmap(lambda unit: to_real(apply(from_real(unit, struct))))
+    return (columns(units[0]) if batches == 1 else jnp.concatenate(jax.lax.map(columns, units)))[: len(identity)]
+
+
+def diagonalise_map(apply: Callable[[Array], Array], struct: Any) -> Spectrum:
+    """The spectrum of a small positive semidefinite map with no known structure."""
+    values, basis = _eigenpairs(materialise(apply, struct))
+    return _DenseSpectrum(values, 0.0, basis)

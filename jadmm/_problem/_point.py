@@ -1,0 +1,37 @@
+"""What a solver and the driver hand each other."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array
+
+from jadmm._core import Module, Numeric
+from jadmm._problem._program import Arrays, Program
+
+Optionals = tuple[Array | None, ...]
+
+
+class PrimalDual(Module):
+    """A primal-dual point of a program: a start for a solver, or its current answer.
+
+    Attributes:
+        penalty: In the solver's own units. In a start, NaN leaves it to the solver.
+        normal: For each group whose `domain` has a copy variable, a normal to the domain at x.
+        subgradient: For each group, the subgradient of its function that its last prox step
+            implies. It lets the driver bound the dual residual without calling a prox.
+        copy_gap: The largest relative distance between a variable and its copy.
+        earlier: In a start, the point from which the solve that found it started.
+    """
+
+    x: Arrays
+    dual: Arrays
+    penalty: Numeric = jnp.nan
+    normal: Optionals | None = None
+    subgradient: Optionals | None = None
+    copy_gap: Numeric = 0.0
+    inner_iterations: Numeric = 0
+    earlier: PrimalDual | None = None
+
+
+def origin(program: Program) -> PrimalDual:
+    return PrimalDual(program.zeros(), tuple(map(jnp.zeros_like, program.rhs)))

@@ -1,0 +1,192 @@
+"""The problem as the user states it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct
+
+from jadmm._core import (
+    Module,
+    PyTree,
+    Traced,
+    as_array,
+    as_parameter,
+    assign,
+    cast,
+    is_traced,
+    on_host,
+    own_settings,
+    static,
+    trace,
+    zeros,
+)
+from jadmm._parallel import per_device, placed
+from jadmm._problem._binding import Draft, data_dtypes, precision_of, resolve
+from jadmm._problem._block import AtLeast, AtMost, Block, BlockStack
+from jadmm._problem._group import Group, row_placements
+from jadmm._problem._layout import Layout, blaming, describe
+from jadmm._problem._program import Program
+from jadmm.functions import Smooth
+
+
+class Problem(Module):
+    """Minimise Σ_i f_i(x_i) + smooth(x) subject to Σ_i A_i x_i = rhs.
+
+    The Lagrangian is f(x) + Re⟨dual, Ax − rhs⟩. A problem is a pytree, so it can cross `jit` and
+    `vmap`. Its methods take and return values shaped like `solution.x` and `solution.dual`, which is
+    all that a solver of your own needs.
+
+    Args:
+        blocks: A dict, list or tuple of `Block`s and stacks; `solution.x` mirrors it. The order as
+            written is the Gauss-Seidel order.
+        rhs: An array, or a dict of arrays by constraint name; `solution.dual` mirrors it. A single
+            number fills its constraint. Wrap one in `AtMost` or `AtLeast` for an inequality. None
+            means no constraint.
+        smooth: A differentiable convex callable on all of x.
+
+    Example:
+        >>> problem = Problem({"a": Block(F.L1Norm()), "b": Block(F.SquaredL2Norm())}, rhs=[3.0])
+        >>> solve(problem).x["a"].round(3).tolist()
+        [2.0]
+    """
+
+    _groups: tuple[Group, ...]
+    _rhs: tuple[Array, ...]
+    _smooth: Traced | None
+    _layout: Layout = static()
+
+    @own_settings()
+    def __init__(
+        self,
+        blocks: Mapping[Any, Block | BlockStack] | Sequence[Block | BlockStack],
+        rhs: Any = None,
+        *,
+        smooth: Callable[[Any], Any] | None = None,
+    ) -> None:
+        if not isinstance(blocks, Mapping | list | tuple) or not blocks:
+            raise TypeError(f"blocks must be a non-empty dict, list or tuple of Blocks, not {blocks!r:.60}")
+        container = dict if isinstance(blocks, Mapping) else list if isinstance(blocks, list) else tuple
+        entries = dict(blocks) if isinstance(blocks, Mapping) else dict(enumerate(blocks))
+        written = {} if rhs is None else dict(rhs) if isinstance(rhs, Mapping) else {None: rhs}
+        constraints = tuple(written)
+        _require_sortable(entries, "blocks")
+        _require_sortable(written, "constraints")
+        senses = tuple(isinstance(value, AtMost) - isinstance(value, AtLeast) for value in written.values())
+        values = [_as_rhs(name, value) for name, value in written.items()]
+        drafts = [Draft(name, entry, constraints) for name, entry in entries.items()]
+        for index, name in enumerate(constraints):
+            if not any(index in draft.indices for draft in drafts):
+                raise ValueError(f"no block appears in {describe(name)}")
+
+        dtypes: set[Any] = set()
+        for _ in range(2):  # the second pass is for data that only `smooth` closes over
+            groups, targets, precision = resolve(drafts, values, dtypes)
+            packings = tuple(draft.packing(precision) for draft in drafts)
+            batches = tuple(draft.batch for draft in drafts)
+            layout = Layout(container, tuple(entries), packings, batches, constraints, tuple(targets), senses)
+            coupling = None if smooth is None else _trace_smooth(smooth, layout, groups)
+            dtypes = data_dtypes(coupling)
+            if precision_of(drafts, values, dtypes) == precision:
+                break
+        for name, sense, target in zip(constraints, senses, targets, strict=True):
+            if sense and jnp.iscomplexobj(target):
+                raise TypeError(f"{describe(name)} is an inequality, so it cannot be complex")
+        filled = tuple(map(placed, map(_filled, values, targets), row_placements(groups, len(values))))
+        assign(self, _groups=tuple(groups), _rhs=filled, _smooth=coupling, _layout=layout)
+
+    def __repr__(self) -> str:
+        layout = self._layout
+        blocks = (
+            f"{name!r}: {type(group.function).__name__}{list(group.struct.shape)}"
+            for name, group in zip(layout.names, self._groups, strict=True)
+        )
+        shapes = layout.by_constraint([target.shape for target in layout.targets])
+        return f"Problem(blocks={{{', '.join(blocks)}}}, rhs={shapes})"
+
+    @property
+    def rhs(self) -> PyTree:
+        """The right-hand side, shaped like `solution.dual`."""
+        return self._layout.by_constraint(self._rhs)
+
+    def zeros(self) -> Any:
+        """x = 0, shaped like `solution.x`."""
+        return self._layout.unpack([zeros(group.struct) for group in self._groups])
+
+    @own_settings()
+    @per_device
+    def objective(self, x: Any) -> Array:
+        """f(x), with sets counted as 0."""
+        program = self._program()
+        return program.objective(program.gather(self._layout.pack(x)))
+
+    @own_settings()
+    @per_device
+    def apply(self, x: Any) -> PyTree:
+        """Σ_i A_i x_i, shaped like `rhs`."""
+        program = self._program()
+        return self._layout.by_constraint(program.forward(program.gather(self._layout.pack(x))))
+
+    @own_settings()
+    @per_device
+    def adjoint(self, dual: PyTree) -> Any:
+        """A_iᴴ dual for every block."""
+        program = self._program()
+        return program.to_user(program.adjoint(self._layout.pack_dual(dual)))
+
+    @own_settings()
+    @per_device
+    def gradient(self, x: Any) -> Any:
+        """The gradient of all the `smooth` parts."""
+        program = self._program()
+        return program.to_user(program.smooth_gradient(program.gather(self._layout.pack(x)))[1])
+
+    @own_settings()
+    @per_device
+    def prox(self, v: Any, step: Any) -> Any:
+        """Each block's prox, within its `domain`. `step` is a number, or one per block in x's container."""
+        program, layout = self._program(), self._layout
+        for name, group in zip(layout.names, self._groups, strict=True):
+            if group.domain is not None and program.group_of(name).domain is not None:
+                raise ValueError(f"block {name!r}: its function has no closed-form prox within its domain")
+        steps = program.per_member(step, "step")
+        points = zip(program.groups, program.gather(layout.pack(v, "v")), steps, strict=True)
+        return program.to_user([group.map(lambda m, x, t: m.function._prox(x, t), x, t) for group, x, t in points])
+
+    def _program(self, **options: Any) -> Program:
+        return Program.of(self._groups, self._rhs, self._smooth, self._layout, **options)
+
+
+def _require_sortable(names: Mapping[Any, Any], what: str) -> None:
+    """JAX sorts the keys of a dict whenever one crosses a transformation."""
+    try:
+        sorted(names)
+    except TypeError:
+        raise TypeError(f"the names of the {what} must be of one kind, such as strings, not {list(names)}") from None
+
+
+def _as_rhs(name: Any, value: Any) -> Any:
+    with blaming(describe(name)):
+        value = value.bound if isinstance(value, AtMost | AtLeast) else value
+        if value is None or isinstance(value, Mapping):
+            raise TypeError(f"expected an array, got {type(value).__name__}")
+        value = as_parameter(value) if np.isscalar(value) else as_array(value)
+        if not is_traced(value) and isinstance(host := on_host(value), np.ndarray) and not np.isfinite(host).all():
+            raise ValueError("it contains NaN or inf")
+        return value
+
+
+def _filled(value: Any, target: ShapeDtypeStruct) -> Array:
+    if is_traced(value):
+        return cast(jnp.broadcast_to(value, target.shape), target.dtype)
+    return cast(value if np.ndim(value) else np.full(target.shape, np.asarray(value)), target.dtype)
+
+
+def _trace_smooth(smooth: Callable[[Any], Any], layout: Layout, groups: Sequence[Group]) -> Traced:
+    with blaming("the problem's `smooth`"):
+        function = Smooth(smooth)  # type: ignore[arg-type]
+        arrays = [group.struct for group in groups]
+        return trace(lambda arrays: function._value(layout.unpack(arrays)), arrays)

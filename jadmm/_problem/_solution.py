@@ -1,0 +1,136 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import enum
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jadmm._core import Module, PyTree, exportable, is_traced, static
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `solution.status` is an integer array that compares with these."""
+
+    CONVERGED = 0
+    """Both relative KKT residuals of the returned `x` and `dual`, and their duality gap, are within `tol`."""
+    MAX_ITERATIONS = 1
+    """`max_iter` ran out first."""
+    NON_FINITE = 2
+    """The data or the iterates hold NaN or inf."""
+    INFEASIBLE = 3
+    """The iterates certify that no point meets the constraints."""
+    UNBOUNDED = 4
+    """The iterates certify a feasible direction along which the objective falls without end."""
+    STALLED = 5
+    """Rounding stopped all progress before `tol` was met."""
+    STOPPED = 6
+    """The method's own stopping rule fired, but the KKT test does not hold."""
+    INVALID_INPUT = 7
+    """A traced value breaks a condition, such as a negative weight or lower > upper."""
+
+
+ADVICE = {
+    Status.MAX_ITERATIONS: "Raise `max_iter`, loosen `tol`, or continue with `init=solution`.",
+    Status.NON_FINITE: "Check the data and your callables for NaN, inf and overflow, or start inside their domain.",
+    Status.INFEASIBLE: "No point meets all the constraints and domains: check or relax them.",
+    Status.UNBOUNDED: "The objective has no lower bound on the feasible set: add a constraint or a penalty.",
+    Status.STALLED: "`tol` is out of reach in this precision: loosen it, or use float64 (`jax_enable_x64`).",
+    Status.STOPPED: "The method's own rule stopped it early: tighten that rule or leave it out.",
+    Status.INVALID_INPUT: "Look for a negative weight, or a lower bound above its upper bound.",
+}
+
+
+@exportable
+class History(NamedTuple):
+    """One entry per iteration, in arrays of length `max_iter`. Entries after the last iteration are NaN."""
+
+    objective: Array
+    primal_residual: Array
+    dual_residual: Array
+    penalty: Array
+
+
+@exportable
+class Restart(Module):
+    """The part of a built-in solver's state that a warm start needs beyond `x`, `dual` and `penalty`.
+
+    Attributes:
+        normals: For each block, the multiplier of its `domain` if that needed a copy variable.
+        solver: The name of the solver, in whose units the penalty is.
+        origin: The blocks and multipliers that the solve started from, if the solver extrapolates along paths.
+    """
+
+    normals: tuple[Array | None, ...] | None
+    solver: str = static()
+    origin: tuple[tuple[Array, ...], tuple[Array, ...]] | None = None
+
+
+@exportable
+class Solution(Module):
+    """The result of `solve`, as a pytree. Under `vmap` every field gains the batch axis.
+
+    Attributes:
+        status: An integer array that compares with `Status`.
+        iterations: Outer iterations taken.
+        inner_iterations: Iterations of inner solvers, over all blocks.
+        objective: The objective at `x`.
+        primal_residual: The relative residual of the constraints.
+        dual_residual: The relative residual of stationarity.
+        gap: The estimated error of `objective`, relative to the objective's size.
+        penalty: The last penalty, which a warm start with the same solver reuses.
+        history: A `History` if one was asked for, else None.
+        state: What a warm start needs; for a solver of your own, its last state.
+    """
+
+    _x: Any
+    _dual: PyTree
+    status: Array
+    iterations: Array
+    inner_iterations: Array
+    objective: Array
+    primal_residual: Array
+    dual_residual: Array
+    penalty: Array
+    history: History | None
+    state: Any
+    _order: tuple[tuple[Any, ...], tuple[Any, ...]] = static()
+    gap: Array = math.nan  # type: ignore[assignment]
+
+    @property
+    def x(self) -> Any:
+        """The variables, in the container and order that the blocks were written in."""
+        return _ordered(self._x, self._order[0])
+
+    @property
+    def dual(self) -> PyTree:
+        """The multipliers, shaped like `rhs`, for the Lagrangian f(x) + Re⟨dual, Ax − rhs⟩."""
+        return _ordered(self._dual, self._order[1])
+
+    @property
+    def converged(self) -> Array:
+        """Whether `status` is `Status.CONVERGED`."""
+        return self.status == Status.CONVERGED.value
+
+    def __repr__(self) -> str:
+        if is_traced(self.status) or not isinstance(self.status, jax.Array | np.ndarray | np.generic):
+            return "Solution(traced)"
+        if self.status.dtype.kind != "i":
+            return "Solution(derivative)"
+        if self.status.ndim:
+            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+            tally = ", ".join(f"{count} {Status(code).name}" for code, count in zip(codes, counts, strict=True))
+            return f"Solution(batch {self.status.shape}: {tally}; up to {np.max(self.iterations)} iterations)"
+        return (
+            f"Solution({Status(int(self.status)).name} after {self.iterations} iterations, "
+            f"objective {self.objective:.6g}, primal residual {self.primal_residual:.1e}, "
+            f"dual residual {self.dual_residual:.1e}, gap {self.gap:.1e})"
+        )
+
+
+def _ordered(values: Any, names: tuple[Any, ...]) -> Any:
+    return {name: values[name] for name in names} if isinstance(values, dict) else values

@@ -1,0 +1,159 @@
+"""The entry point: check the arguments, compile the driver and build the solution."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import AbstractMesh
+
+from jadmm._core import cast, is_double, is_traced, own_settings, real_dtype, replace, require
+from jadmm._derivatives import attach_derivatives
+from jadmm._parallel import automatic_axes, batch_aware, batch_on_automatic_axes, explicit_mesh, per_device, typed
+from jadmm._problem import ADVICE, PrimalDual, Problem, Restart, Solution, Status, block_placements, row_placements
+from jadmm._solve import _progress
+from jadmm._solve._driver import Outcome, drive
+from jadmm.solvers import Auto
+from jadmm.solvers._base import Run, Solver, Start
+from jadmm.solvers._foreign import as_solver
+
+
+class ConvergenceWarning(UserWarning):
+    """An eager solve ended with a status other than `CONVERGED`."""
+
+
+def solve(
+    problem: Problem,
+    solver: Any = None,
+    *,
+    tol: float | Array | None = None,
+    max_iter: int | Array = 10_000,
+    init: Any = None,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Solve a problem. Works under `jit`, `vmap` and `grad`.
+
+    Args:
+        problem: The problem.
+        solver: One of `jadmm.solvers`, by default `Auto()`. Your own needs `init(problem)` and
+            `step(problem, state)`, and a state with `x` and `dual`.
+        tol: The relative KKT tolerance: by default 1e-6 in double precision and 1e-4 in single.
+        max_iter: The most iterations to take.
+        init: An earlier `Solution`, or values shaped like `solution.x`.
+        history: Whether to record the objective, residuals and penalty at every iteration.
+        progress: Whether to show a progress bar (needs the `progress` extra).
+
+    Example:
+        >>> solution = solve(models.basis_pursuit([[1.0, 2.0]], [2.0]))
+        >>> bool(solution.converged), solution.x["x"].round(3).tolist()
+        (True, [0.0, 1.0])
+    """
+    solver, tol = checked(problem, solver, tol, max_iter, history)
+    arguments = problem, solver, Start.of(problem, init, solver), tol, cast(max_iter, np.int32)
+    with _progress.watching() if progress else contextlib.nullcontext(), padding_allowed(history):
+        solution: Solution = _solve(*arguments, int(max_iter) if history else None, bool(progress))
+    warn_unless_converged(solution)
+    return solution
+
+
+def padding_allowed(history: bool) -> contextlib.AbstractContextManager[Any]:
+    """A history is padded with NaN, which `jax_debug_nans` would take for a fault."""
+    return jax.debug_nans(False) if history else contextlib.nullcontext()
+
+
+def checked(problem: Problem, solver: Any, tol: Any, max_iter: Any, history: bool) -> tuple[Solver, Array]:
+    """The solver and the tolerance, with their defaults. Raises if any argument is unfit."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"solve takes a Problem, not {type(problem).__name__}")
+    solver = as_solver(Auto() if solver is None else solver)
+    require(solver)
+    if history and is_traced(max_iter):
+        raise TypeError("history=True needs a concrete max_iter, which is the length of its arrays")
+    return solver, checked_tolerance(tol, max_iter, real_dtype(problem._groups[0].source.dtype))
+
+
+def checked_tolerance(tol: Any, max_iter: Any, precision: Any) -> Array:
+    """`tol` or its default, in `precision`. Raises if it or `max_iter` is unfit."""
+    if tol is None:
+        tol = 1e-6 if is_double(precision) else 1e-4
+    if np.ndim(tol) or not (is_traced(tol) or tol >= 0):
+        raise ValueError(f"tol must be a non-negative number, not {tol!r}")
+    is_number = isinstance(max_iter, numbers.Real | jax.Array)
+    if not is_traced(max_iter) and (not is_number or not 1 <= max_iter < 2**31 or max_iter % 1):
+        raise ValueError(f"max_iter must be a positive integer, not {max_iter!r}")
+    return cast(tol, precision)
+
+
+def warn_unless_converged(solution: Solution) -> None:
+    """Warn in the name of the caller's caller, unless the solution is traced."""
+    if not is_traced(solution.status) and (status := Status(int(solution.status))) != Status.CONVERGED:
+        warnings.warn(f"jadmm did not converge: {solution}. {ADVICE[status]}", ConvergenceWarning, stacklevel=3)
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+@per_device
+def _solve(
+    problem: Problem,
+    solver: Solver,
+    start: Start | None,
+    tol: Array,
+    max_iter: Array,
+    history_length: int | None,
+    progress: bool,
+) -> Solution:
+    @batch_aware
+    @own_settings()  # `vmap` may trace it again, later
+    def iterate(problem: Problem, solver: Solver, start: Start | None, tol: Array, max_iter: Array) -> Solution:
+        run = solver._run(problem, start)
+        return solution_of(run, *drive(run, tol, max_iter, history_length, progress))
+
+    with automatic_axes((problem, solver, start, tol, max_iter)) as arguments:
+        solution = batch_on_automatic_axes(iterate, *jax.lax.stop_gradient(arguments))
+        solution = attach_derivatives(arguments[0], solution)
+    solution = typed_like(problem, solution, explicit_mesh((problem, solver, start)))
+    if progress:
+        _progress.conclude(solution)
+    return solution
+
+
+def solution_of(run: Run, outcome: Outcome, point: PrimalDual) -> Solution:
+    program, layout = run.program, run.program.layout
+    return Solution(
+        _x=program.to_user(point.x),
+        _dual=layout.by_constraint(point.dual),
+        status=outcome.status,
+        iterations=outcome.iteration,
+        inner_iterations=jnp.asarray(point.inner_iterations, jnp.int32),
+        objective=outcome.assessment.objective,
+        primal_residual=outcome.assessment.errors.primal,
+        dual_residual=outcome.assessment.errors.dual,
+        gap=outcome.assessment.errors.gap,
+        penalty=cast(point.penalty, program.precision),
+        history=outcome.history,
+        state=run.restart(outcome.state, point),
+        _order=(layout.names, layout.constraints),
+    )
+
+
+def typed_like(problem: Problem, solution: Solution, mesh: AbstractMesh | None) -> Solution:
+    """The solution on the caller's explicit mesh, if there is one, with each stack's results sharded like its data."""
+    if mesh is None:
+        return solution
+    layout, place = problem._layout, functools.partial(typed, mesh=mesh)
+    blocks, rows = block_placements(problem._groups), row_placements(problem._groups, len(layout.constraints))
+    x = layout.by_block(list(map(place, layout.in_order(solution._x, "x"), blocks)))
+    dual = jax.tree.map(place, solution._dual, layout.by_constraint(rows))
+    rest = place(replace(solution, _x=None, _dual=None), None)
+    if isinstance(state := solution.state, Restart):
+        normals = state.normals and tuple(map(place, state.normals, blocks))
+        origin = state.origin and (tuple(map(place, state.origin[0], blocks)), tuple(map(place, state.origin[1], rows)))
+        rest = replace(rest, state=replace(state, normals=normals, origin=origin))
+    return replace(rest, _x=x, _dual=dual)
