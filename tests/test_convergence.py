@@ -46,8 +46,8 @@ def test_a_start_that_overflows_is_replaced():
 
 
 def test_too_many_variables_for_a_hessian(rng):
-    c = 10 ** rng.uniform(-2, 3, 450)
-    np.testing.assert_allclose(solve(exponential(c, size=450)).x[0], np.log(c), atol=1e-5)
+    c = 10 ** rng.uniform(-2, 3, 650)
+    np.testing.assert_allclose(solve(exponential(c, size=650)).x[0], np.log(c), atol=1e-5)
 
 
 def test_poisson_regression(rng):

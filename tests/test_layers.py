@@ -1,7 +1,6 @@
 """The package's folders are layers: imports run one way, through each private folder's `__init__`."""
 
 import ast
-import collections
 import graphlib
 from pathlib import Path
 

@@ -12,9 +12,8 @@ from jax import Array
 from jadmm._core import PyTree, finite_or, own_settings, replace
 from jadmm._derivatives._sensitivity import Anchor, Answer, optimum, perturbed
 from jadmm._optimality import KKTTest
-from jadmm._problem import Problem, Restart, Solution, Status, measure_units, with_smooth_functions_moved
+from jadmm._problem import Problem, Restart, Solution, Status, lift, measure_units, with_smooth_functions_moved
 from jadmm.solvers._base import Start
-from jadmm.solvers._copies import lift
 
 WITHOUT_SOLUTION = (Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT)
 

@@ -1,6 +1,7 @@
 """What the user states, its lowered form for solvers, its units, and what a solve returns."""
 
 from jadmm._problem._block import AtLeast, AtMost, Block, BlockStack, stack
+from jadmm._problem._copies import Copy, Lifted, Piece, lift, pieces_of, scaled_identity
 from jadmm._problem._group import Group, block_placements, row_placements
 from jadmm._problem._layout import Layout, blaming, describe
 from jadmm._problem._origin import defined_start, may_be_undefined
@@ -17,10 +18,13 @@ __all__ = [
     "AtMost",
     "Block",
     "BlockStack",
+    "Copy",
     "Group",
     "History",
     "Layout",
+    "Lifted",
     "Optionals",
+    "Piece",
     "PrimalDual",
     "Problem",
     "Program",
@@ -33,11 +37,14 @@ __all__ = [
     "defined_start",
     "describe",
     "largest_by_part",
+    "lift",
     "may_be_undefined",
     "measure_units",
     "origin",
+    "pieces_of",
     "rms",
     "row_placements",
+    "scaled_identity",
     "stack",
     "with_smooth_functions_moved",
 ]

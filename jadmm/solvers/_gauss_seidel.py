@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY
 
-from jadmm._core import Numeric, Requirements, as_parameter, converted
+from optax.tree import add_scale
+
+from jadmm._core import Numeric, Requirements, as_parameter, cast, converted
 from jadmm._problem import Problem, Program
-from jadmm.solvers._majorised import Majorised
-from jadmm.solvers._partition import is_summed, orthogonal_partition, two_stages
-from jadmm.solvers._stage import Rows, Stage
+from jadmm.solvers._blocks import Blocks, Iterate, Surrogate
+from jadmm.solvers._options import SurrogateOptions
+from jadmm.solvers._parts._metric import Rows, parallel_metrics
+from jadmm.solvers._parts._partition import BlockSet, is_summed, one_by_one, orthogonal_partition, sets_of
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
-ALTERNATIVE = "MixedADMM takes any number"
 
 
-class GaussSeidel(Majorised):
+class GaussSeidel(SurrogateOptions):
     """x₁ ← argmin L_β(x₁, x₂, λ), then x₂ ← argmin L_β(x₁, x₂, λ), then λ ← λ + τβ(Ax − b).
 
     Algorithm 1 of Lu, Feng, Yan and Lin, "A unified alternating direction method of multipliers by
@@ -48,31 +49,43 @@ class GaussSeidel(Majorised):
     _: KW_ONLY
     dual_step: Numeric = converted(as_parameter, default=1.0)
 
+    def iterate(self, blocks: Blocks, state: Iterate) -> Iterate:
+        """One pass of Algorithm 1. Its step 1, the surrogate of the smooth parts, is in `blocks`."""
+        for block in blocks.sets:  # step 2: x₁ by (26); step 3: x₂ by (27)
+            estimate = add_scale(state.dual, state.penalty, blocks.residual(state))
+            state = blocks.update(state, estimate, block)
+        dual_step = cast(self.dual_step, state.penalty.dtype)
+        dual = add_scale(state.dual, dual_step * state.penalty, blocks.residual(state))  # step 4
+        return blocks.adapt_penalty(state._replace(dual=dual))  # step 5
+
+    def _surrogate(self, program: Program, smooth: Program, norms: list[Rows]) -> Surrogate:
+        """Each block moves alone, so it needs a proximal term only to linearise its own constraints."""
+        sets = _two_blocks(program)
+        linearised = self._linearised(program, smooth, sets)
+        metrics = parallel_metrics(program, sets, norms, linearised)
+        return self._with_given_weights(program, Surrogate(sets, linearised, metrics, room=1.0))
+
     def _requirements(self) -> Requirements:
         yield from super()._requirements()
         yield (self.dual_step > 0) & (self.dual_step < GOLDEN_RATIO), "dual_step must be above 0 and at most 1.618"
 
     def _program(self, problem: Problem) -> Program:
-        names = problem._layout.names
-        if len(names) > 2:
-            raise ValueError(f"GaussSeidel can diverge on more than two blocks, and got {list(names)}; {ALTERNATIVE}")
+        if len(names := problem._layout.names) > 2:
+            raise _too_many(f"got {list(names)}")
         return super()._program(problem)
 
-    def _stages(self, program: Program, norms: Sequence[Rows]) -> tuple[Stage, ...]:
-        if len(program.groups) == 1 and program.groups[0].count == 2:
-            return (Stage((0,), in_turn=is_summed(program, 0)),)
-        for index in range(len(program.groups)):
-            if is_summed(program, index):
-                raise ValueError(
-                    f"GaussSeidel can diverge on more than two blocks, and {program.name_of(index)} is a stack of "
-                    f"{program.groups[index].count} that share a constraint; {ALTERNATIVE}"
-                )
-        if (in_first := orthogonal_partition(program)) is None:
-            raise ValueError(
-                f"GaussSeidel can diverge on more than two blocks, and an inequality on the blocks "
-                f"{list(program.layout.names)} adds its slack variable as a third; {ALTERNATIVE}"
-            )
-        return two_stages(in_first)
 
-    def _dual_step(self) -> Numeric:
-        return self.dual_step
+def _two_blocks(program: Program) -> tuple[BlockSet, ...]:
+    """The two blocks, each with the slack variables and copies that can move with it."""
+    if len(program.groups) == 1 and program.groups[0].count == 2:
+        return one_by_one(program)
+    for index, group in enumerate(program.groups):
+        if is_summed(group):
+            raise _too_many(f"{program.name_of(index)} is a stack of {group.count} that share a constraint")
+    if (in_first := orthogonal_partition(program)) is None:
+        raise _too_many(f"an inequality on the blocks {list(program.layout.names)} adds its slack variable as a third")
+    return sets_of(in_first)
+
+
+def _too_many(reason: str) -> ValueError:
+    return ValueError(f"GaussSeidel can diverge on more than two blocks, and {reason}; MixedADMM takes any number")

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY
 
+from optax.tree import add_scale
+
 from jadmm._core import static
-from jadmm._problem import Arrays, Problem, Program, Units
-from jadmm.solvers._majorised import Weighted
-from jadmm.solvers._metric import Metric, own_metric, sharing
-from jadmm.solvers._stage import Rows, Stage
+from jadmm._problem import Problem, Program
+from jadmm.solvers._blocks import Blocks, Iterate, Surrogate
+from jadmm.solvers._options import WeightOptions
+from jadmm.solvers._parts._metric import Rows, own_metric, sharing
+from jadmm.solvers._parts._partition import all_at_once
 
 
-class LADMPSAP(Weighted):
+class LADMPSAP(WeightOptions):
     """x_i ← prox of h_i at x_i − (A_iᴴλ̂ + ∇g_i) / (L_i + βη_i) for all i at once, with λ̂ = λ + β(Ax − b).
 
     Algorithms 1 to 3 of Lin, Liu and Li, "Linearized alternating direction method with parallel
@@ -41,19 +43,27 @@ class LADMPSAP(Weighted):
     _: KW_ONLY
     copy_domains: bool = static(default=False)
 
+    def iterate(self, blocks: Blocks, state: Iterate) -> Iterate:
+        """One pass of Algorithm 1. With copies it is Algorithm 2, and with smooth parts Algorithm 3."""
+        (all_blocks,) = blocks.sets
+        estimate = add_scale(state.dual, state.penalty, blocks.residual(state))  # step 1: λ̂ by (19)
+        state = blocks.update(state, estimate, all_blocks)  # step 2: x by (23), or by (37)
+        dual = add_scale(state.dual, state.penalty, blocks.residual(state))  # step 3: λ by (17)
+        return blocks.adapt_penalty(state._replace(dual=dual))  # and β by (18), with (20) or (38)
+
+    def _surrogate(self, program: Program, smooth: Program, norms: list[Rows]) -> Surrogate:
+        """η_i > n‖A_i‖², where n is counted for each constraint on its own."""
+        counts = [sharing(program, range(len(norms)), k) for k in range(len(program.rhs))]
+        metrics = tuple(
+            own_metric(group, {k: counts[k] * norm for k, norm in own.items()}, linearised=True)
+            for group, own in zip(program.groups, norms, strict=True)
+        )
+        return self._with_given_weights(
+            program, Surrogate(all_at_once(program), (True,) * len(norms), metrics, room=1.0)
+        )
+
     def _program(self, problem: Problem) -> Program:
         return problem._program(restricted=not self.copy_domains)
 
-    def _copy_scales(self, program: Program, units: Units) -> Arrays | None:
-        return None if self.copy_domains else super()._copy_scales(program, units)
-
-    def _linearised(self, program: Program, smooth: Program, stages: Sequence[Stage]) -> tuple[bool, ...]:
-        return (True,) * len(program.groups)
-
-    def _safe_metrics(
-        self, program: Program, stages: Sequence[Stage], norms: Sequence[Rows], linearised: Sequence[bool]
-    ) -> list[Metric]:
-        return [
-            own_metric(group, {k: sharing(program, stages[0].groups, k) * norm for k, norm in own.items()}, True)
-            for group, own in zip(program.groups, norms, strict=True)
-        ]
+    def _scales_copies(self) -> bool:
+        return super()._scales_copies() and not self.copy_domains

@@ -8,14 +8,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from optax.tree import add_scale
 
 from jadmm._core import Module, converted, static, to_jax
 from jadmm._problem import Arrays, Problem, Program, measure_units
-from jadmm.solvers._majorised import Majorised, as_names, check_names, is_named
-from jadmm.solvers._metric import is_alone, total_norm
-from jadmm.solvers._partition import balanced_partition, orthogonal_partition, two_stages
-from jadmm.solvers._stage import Backtracking, Guard, Rows, Stage
-from jadmm.solvers._weights import squared_norms
+from jadmm.solvers._block_solver import copy_scales
+from jadmm.solvers._blocks import Blocks, Iterate, Surrogate
+from jadmm.solvers._options import SurrogateOptions, as_names, check_names, is_named
+from jadmm.solvers._parts._guard import Backtracking
+from jadmm.solvers._parts._metric import Rows, is_alone, parallel_metrics
+from jadmm.solvers._parts._partition import first_set, sets_of
+from jadmm.solvers._parts._weights import squared_norms
 
 
 class _Partition(Module):
@@ -43,7 +47,7 @@ def _as_backtracking(backtracking: Any) -> Backtracking | None:
     return Backtracking() if backtracking else None
 
 
-class MixedADMM(Majorised):
+class MixedADMM(SurrogateOptions):
     """The blocks of B₁ at once, then those of B₂ at once, then λ ← λ + β(Ax − b).
 
     Algorithms 3 and 4 of Lu, Feng, Yan and Lin, "A unified alternating direction method of multipliers
@@ -67,8 +71,32 @@ class MixedADMM(Majorised):
     """
 
     _: KW_ONLY
-    partition: Any = converted(_as_partition, default=None)
-    backtracking: Any = converted(_as_backtracking, default=None)
+    partition: _Partition | None = converted(_as_partition, default=None)
+    backtracking: Backtracking | None = converted(_as_backtracking, default=None)
+
+    def iterate(self, blocks: Blocks, state: Iterate) -> Iterate:
+        """One pass of Algorithm 3. Its step 1, the surrogate of the smooth parts, is in `blocks`.
+
+        In Algorithm 4, `blocks.update` repeats each set with larger weights until (43) or (45) holds.
+        """
+        for block_set in blocks.sets:  # step 2: B₁ by (40); step 3: B₂ by (41)
+            estimate = add_scale(state.dual, state.penalty, blocks.residual(state))
+            state = blocks.update(state, estimate, block_set)
+        dual = add_scale(state.dual, state.penalty, blocks.residual(state))  # step 4
+        return blocks.adapt_penalty(state._replace(dual=dual))  # step 5
+
+    def _surrogate(self, program: Program, smooth: Program, norms: list[Rows]) -> Surrogate:
+        """(38) and (39): the blocks of a set majorise their own share of AᴴA."""
+        sets = sets_of(self._in_first(program, norms))
+        linearised = self._linearised(program, smooth, sets)
+        shared = [i for each in sets for i in each.groups if not linearised[i] and not is_alone(program, each, i)]
+        if self.backtracking and shared:
+            raise ValueError(
+                f"backtracking adjusts linearised blocks, so {program.name_of(shared[0])}, which can share a "
+                "constraint within its set, must be linearised"
+            )
+        metrics = parallel_metrics(program, sets, norms, linearised)
+        return self._with_given_weights(program, Surrogate(sets, linearised, metrics, 1.0, self.backtracking))
 
     def first_set(self, problem: Problem) -> Any:
         """Whether each block is in B₁, in a container like x. It can be passed as `partition`.
@@ -88,12 +116,10 @@ class MixedADMM(Majorised):
             (label, name in whole) for label, name in zip(super()._labels(problem), problem._layout.names, strict=True)
         ]
 
-    def _in_first(self, program: Program, norms: Sequence[Rows]) -> Sequence[Any]:
+    def _in_first(self, program: Program, norms: Sequence[Rows]) -> Sequence[bool] | Sequence[Array]:
         """For each group a bool if the structure decides, and otherwise a mask."""
         if self.partition is None:
-            return orthogonal_partition(program) or balanced_partition(
-                program, list(map(total_norm, program.groups, norms))
-            )
+            return first_set(program, norms)
         if self.partition.masks is None:
             return [is_named(program, index, self.partition.names) for index in range(len(program.groups))]
         given = dict(zip(self.partition.names, self.partition.masks, strict=True))
@@ -104,29 +130,11 @@ class MixedADMM(Majorised):
         masks = layout.by_block([given.get(name, False) for name in layout.names])
         return [mask > 0 for mask in program.per_member(masks, "partition", auxiliary=0.0)]
 
-    def _stages(self, program: Program, norms: Sequence[Rows]) -> tuple[Stage, ...]:
-        in_first = self._in_first(program, norms)
-        if isinstance(in_first[0], bool):
-            return two_stages(in_first)
-        return (Stage(tuple(range(len(in_first))), first=tuple(in_first)),)
-
-    def _linearised(self, program: Program, smooth: Program, stages: Sequence[Stage]) -> tuple[bool, ...]:
-        linearised = super()._linearised(program, smooth, stages)
-        shared = [i for stage in stages for i in stage.groups if not linearised[i] and not is_alone(program, stage, i)]
-        if self.backtracking and shared:
-            raise ValueError(
-                f"backtracking adjusts linearised blocks, so {program.name_of(shared[0])}, which can share a "
-                "constraint within its set, must be linearised"
-            )
-        return linearised
-
-    def _guard(self) -> Guard | None:
-        return Guard(backtracking=self.backtracking) if self.backtracking else super()._guard()
-
 
 @jax.jit
-def _first_set(solver: MixedADMM, problem: Problem) -> list[jax.Array]:
+def _first_set(solver: MixedADMM, problem: Problem) -> list[Array]:
     program = solver._program(problem)
-    program = solver._views(program, solver._copy_scales(program, measure_units(program)))[1]
+    scales = copy_scales(program, measure_units(program)) if solver._scales_copies() else None
+    program = solver._views(program, scales)[1]
     in_first = solver._in_first(program, list(map(squared_norms, program.groups)))
     return program.scatter([jnp.broadcast_to(a, g.batch) for a, g in zip(in_first, program.groups, strict=True)])

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY
 
 import jax.numpy as jnp
+from optax.tree import add_scale
 
-from jadmm._core import Numeric, Requirements, as_parameter, converted
+from jadmm._core import Numeric, Requirements, as_parameter, cast, converted
 from jadmm._problem import Program
-from jadmm.solvers._majorised import Majorised
-from jadmm.solvers._metric import Metric
-from jadmm.solvers._stage import Guard, Rows, Stage
+from jadmm.solvers._blocks import Blocks, Iterate, Surrogate
+from jadmm.solvers._options import SurrogateOptions
+from jadmm.solvers._parts._metric import Metric, Rows, parallel_metrics
+from jadmm.solvers._parts._partition import all_at_once
 
 
-class ProxJacobi(Majorised):
+class ProxJacobi(SurrogateOptions):
     """x_i ← argmin L_β(x_i, others, λ) + ½β‖x_i − x_iᵏ‖²_G_i for all i at once, then λ ← λ + γβ(Ax − b).
 
     Algorithm 2 of Lu, Feng, Yan and Lin, "A unified alternating direction method of multipliers by
@@ -40,22 +41,24 @@ class ProxJacobi(Majorised):
     _: KW_ONLY
     damping: Numeric = converted(as_parameter, default=1.0)
 
+    def iterate(self, blocks: Blocks, state: Iterate) -> Iterate:
+        """One pass of Algorithm 2 of Lu et al. Its step 1, the surrogate of the smooth parts, is in `blocks`."""
+        (all_blocks,), damping = blocks.sets, cast(self.damping, state.penalty.dtype)
+        estimate = add_scale(state.dual, state.penalty, blocks.residual(state))
+        state = blocks.update(state, estimate, all_blocks)  # step 2: x by (32)
+        dual = add_scale(state.dual, damping * state.penalty, blocks.residual(state))  # step 3, with Liu and Lu's γ
+        return blocks.adapt_penalty(state._replace(dual=dual))  # step 4
+
+    def _surrogate(self, program: Program, smooth: Program, norms: list[Rows]) -> Surrogate:
+        """diag(A_iᴴA_i + G_i) ≻ AᴴA/(2 − γ), with each G_i positive semidefinite."""
+        sets, room = all_at_once(program), cast(2 - self.damping, program.precision)
+        linearised = self._linearised(program, smooth, sets)
+        metrics = tuple(
+            Metric(jnp.maximum(coupling / room, jnp.sign(coupling)), weight / room)
+            for coupling, weight in parallel_metrics(program, sets, norms, linearised)
+        )
+        return self._with_given_weights(program, Surrogate(sets, linearised, metrics, room))
+
     def _requirements(self) -> Requirements:
         yield from super()._requirements()
         yield (self.damping > 0) & (self.damping < 2), "damping must be between 0 and 2"
-
-    def _safe_metrics(
-        self, program: Program, stages: Sequence[Stage], norms: Sequence[Rows], linearised: Sequence[bool]
-    ) -> list[Metric]:
-        def damped(metric: Metric) -> Metric:
-            room = jnp.asarray(2 - self.damping, program.precision)
-            # G_i stays positive semidefinite.
-            return Metric(jnp.maximum(metric.coupling / room, jnp.sign(metric.coupling)), metric.weight / room)
-
-        return list(map(damped, super()._safe_metrics(program, stages, norms, linearised)))
-
-    def _guard(self) -> Guard | None:
-        return Guard(2 - self.damping) if self.weights is None else None
-
-    def _dual_step(self) -> Numeric:
-        return self.damping

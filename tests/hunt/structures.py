@@ -267,9 +267,9 @@ STRUCTURES = {
     },
     "coupled log-sum-exp": functools.partial(composite, "log-sum-exp", "ElasticNet", None, is_coupled=True),
     # These have too many variables for a Hessian.
-    "large exponential": functools.partial(composite, "exponential", "ElasticNet", None, shape=(402,)),
-    "large flattening": functools.partial(composite, "flattening", "Zero", None, shape=(402,)),
-    "large logarithm": functools.partial(composite, "logarithm", "Zero", "NonNegative", shape=(402,)),
+    "large exponential": functools.partial(composite, "exponential", "ElasticNet", None, shape=(602,)),
+    "large flattening": functools.partial(composite, "flattening", "Zero", None, shape=(602,)),
+    "large logarithm": functools.partial(composite, "logarithm", "Zero", "NonNegative", shape=(602,)),
     "linear program": functools.partial(program, False),
     "quadratic program": functools.partial(program, True),
     **{f"exact fit, {name}": functools.partial(exact_fit, name) for name in ("SquaredL2Norm", "L1Norm")},

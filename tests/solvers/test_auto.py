@@ -85,11 +85,11 @@ def test_a_warm_path_takes_under_half_the_iterations(rng):
 
 def test_large_smooth_part_uses_a_metric_that_shrinks_and_grows(rng):
     """Too many columns for a Hessian, in units 1e4 apart, with a curvature that rises away from 0."""
-    X = rng.normal(size=(60, 450)) * 10 ** rng.uniform(-2, 2, 450) / 5
+    X = rng.normal(size=(60, 650)) * 10 ** rng.uniform(-2, 2, 650) / 5
     sizes = np.linalg.norm(X, axis=0)
     counts = rng.poisson(30, 60)
-    block = Block(F.L1Norm(5 * sizes), shape=450, smooth=lambda w: jnp.sum(jnp.exp(X @ w) - counts * (X @ w)))
-    w = cp.Variable(450)
+    block = Block(F.L1Norm(5 * sizes), shape=650, smooth=lambda w: jnp.sum(jnp.exp(X @ w) - counts * (X @ w)))
+    w = cp.Variable(650)
     expected = optimum(cp.sum(cp.exp(X / sizes @ w)) - counts @ (X / sizes) @ w + 5 * cp.norm1(w))
     assert jadmm.solve(Problem([block])).objective == pytest.approx(expected, rel=1e-6)
 
@@ -97,7 +97,7 @@ def test_large_smooth_part_uses_a_metric_that_shrinks_and_grows(rng):
 def test_matrix_free_constraint_too_large_to_factorise_is_linearised(rng):
     y, gains = np.repeat(rng.normal(size=7), 100) + 0.1 * rng.normal(size=700), 10 ** rng.uniform(-1, 1, 700)
     problem = Problem([Block(F.L1Norm(0.3), lambda x: jnp.roll(gains * x, 1) + gains * x), Block(F.SquaredL2Norm())], y)
-    assert split(reformulate(problem._program()).program).loose
+    assert split(reformulate(problem._program()).program).linearised
     x = cp.Variable(700)
     image = (np.roll(np.eye(700), 1, axis=0) + np.eye(700)) * gains @ x
     expected = optimum(0.3 * cp.norm1(x) + cp.sum_squares(y - image) / 2)
@@ -124,7 +124,7 @@ def test_two_exact_stages_need_no_projection(rng):
         "E": Block(F.L21Norm(), {"fit": 1.0}),
     }
     splitting = split(Problem(blocks, {"fit": X, "copy": 0.0})._program())
-    assert (splitting.stages, splitting.projections, splitting.loose) == ((1, 0, 0), (), frozenset())
+    assert (splitting.stages, splitting.projections, splitting.linearised) == ((1, 0, 0), (), frozenset())
 
 
 @pytest.mark.parametrize("options", [{"acceleration": "nesterov"}, {"memory": 0}])
@@ -170,7 +170,7 @@ def test_an_answer_that_ignores_a_tiny_row_fails_the_kkt_test():
 def test_a_wide_matrix_with_an_unpenalised_column_and_an_intercept(rng):
     X, y, groups = rng.normal(size=(20, 161)) + 1, np.resize([1.0, -1.0], 20), np.arange(160).reshape(-1, 4)
     problem = models.overlapping_group_logistic(X, y, groups, 0.05)
-    assert not split(problem._program()).projections
+    assert not split(reformulate(problem._program()).program).projections
     w, c = cp.Variable(161), cp.Variable()
     penalty = sum(cp.norm(w[group]) for group in groups)
     expected = optimum(cp.sum(cp.logistic(-cp.multiply(y, X @ w + c))) / 20 + 0.05 * penalty)

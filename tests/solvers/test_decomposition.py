@@ -54,7 +54,7 @@ def states(solver, problem):
 
 
 def shares(iterates):
-    w, y = (np.asarray(part[0][0]) for part in (iterates.carried.w, iterates.carried.y))
+    w, y = (np.asarray(part[0][0]) for part in (iterates.memory.w, iterates.memory.y))
     return np.asarray(iterates.x[0]), w, y, np.asarray(iterates.dual[0])[:, None]
 
 
@@ -119,5 +119,5 @@ def test_distributed_logistic_regression_of_section_6_3(solver):
 def test_no_multiplier_is_stored_for_a_constraint_that_a_block_is_not_in():
     blocks = [Block(F.L1Norm(), {"a": 1.0}), Block(F.L1Norm(), {"a": 1.0}), Block(F.L1Norm(), {"b": 1.0})]
     problem = Problem(blocks, {"a": np.ones(2), "b": np.ones(7)})
-    y = jax.eval_shape(solvers.ADA().init, problem)._iterate.carried.y
+    y = jax.eval_shape(solvers.ADA().init, problem)._iterate.memory.y
     assert [[leaf.shape for leaf in rows.values()] for rows in y] == [[(2,)], [(2,)], [(7,)]]

@@ -60,7 +60,7 @@ def test_algorithm_1_with_a_fixed_a_bounded_and_an_unbounded_penalty(growth, max
 def test_algorithm_2_with_the_weights_of_theorem_5():
     solver = solvers.LADMPSAP(solvers.AdaptivePenalty(0.01, threshold=0.01), copy_domains=True)
     path, state = run(solver, DATA.problem(domain=F.Box(LOWER, UPPER)))
-    eta, copy_eta = (np.asarray(metric.weight) for metric in state._plan.metrics)
+    eta, copy_eta = (np.asarray(metric.weight) for metric in state._plan.surrogate.metrics)
     assert np.all(eta > 5 * DATA.norms + 2) and np.all(eta < 1.1 * (5 * DATA.norms + 2))
     np.testing.assert_allclose(copy_eta, 2.02)
     assert_same(path, expected(eta, 0.01, 1.9, 0.01, 1e10, copy_eta=2.02))
@@ -92,7 +92,7 @@ def test_proposition_3_the_distance_to_a_kkt_point_never_grows():
     best, best_dual = DATA.optimum()
     rule = solvers.AdaptivePenalty(0.01, maximum=1.0, threshold=1e-3)
     path, state = run(solvers.LADMPSAP(rule), DATA.problem(), steps=2000)
-    eta = np.asarray(state._plan.metrics[0].weight)
+    eta = np.asarray(state._plan.surrogate.metrics[0].weight)
     distance = ((path.x[0] - best) ** 2).sum(2) @ eta + ((path.dual - best_dual) ** 2).sum(1) / path.penalty**2
     assert np.all(np.diff(distance) <= 1e-12) and distance[-1] < 1e-3 * distance[0]
 

@@ -33,7 +33,7 @@ def test_algorithm_1_for_each_row_of_table_1(linearise, linearise_smooth, dual_s
     L = 1.1 * squared_norm(C)
     options = {"linearise": [0] * linearise, "linearise_smooth": linearise_smooth, "lipschitz": L}
     path, state = run(solvers.GaussSeidel(RULE, dual_step=dual_step, **options), two_blocks())
-    eta = float(state._plan.metrics[0].weight)
+    eta = float(state._plan.surrogate.metrics[0].weight)
     assert squared_norm(A) < eta < 1.1 * squared_norm(A) if linearise else eta == 0
     G = eta * np.eye(3) - A.T @ A if linearise else np.zeros((3, 3))
     hessian = L * np.eye(3) if linearise_smooth else C.T @ C
@@ -89,7 +89,7 @@ def linearised(sets, eta, growth=None, slope=None, fixed=0.0):
 
 
 def weights_of(state):
-    return np.concatenate([np.atleast_1d(metric.weight) for metric in state._plan.metrics])
+    return np.concatenate([np.atleast_1d(metric.weight) for metric in state._plan.surrogate.metrics])
 
 
 def assert_majorises(members, eta):
@@ -125,7 +125,7 @@ def test_only_blocks_that_share_a_constraint_are_counted():
 @pytest.mark.parametrize("damping", [0.5, 1.0, 1.5])
 def test_prox_jadmm_with_damping(damping):
     path, state = run(solvers.ProxJacobi(RULE, linearise=False, damping=damping), QUADRATICS.problem())
-    multiple = np.asarray(state._plan.metrics[0].coupling) - 1
+    multiple = np.asarray(state._plan.surrogate.metrics[0].coupling) - 1
     np.testing.assert_allclose(multiple, 1.01 * 4 / (2 - damping) - 1)
     x, dual, rows = np.zeros((4, 3)), np.zeros(4), []  # the multiplier has Liu and Lu's sign
     for beta, following in SCHEDULE:
@@ -142,7 +142,7 @@ def test_prox_jadmm_with_damping(damping):
 
 def test_algorithm_3_with_the_automatic_partition():
     path, state = run(solvers.MixedADMM(RULE), PURSUIT.problem())
-    first = np.asarray(state._plan.stages[0].first[0])
+    first = np.asarray(state._plan.surrogate.sets[0].masks[0])
     sets = [list(np.flatnonzero(first)), list(np.flatnonzero(~first))]
     assert PURSUIT.norms[sets[0]].min() > PURSUIT.norms[sets[1]].max()
     for members in sets:
@@ -171,7 +171,7 @@ def test_algorithm_4_backtracks():
     solver = solvers.MixedADMM(RULE, partition=[first], weights=[eta], backtracking=True)
     path, state = run(solver, PURSUIT.problem())
     assert_same(path, linearised([[0, 1], [2, 3, 4]], 5e-3 * eta, growth=1.3))
-    assert np.all((state._iterate.carried[0].safety > 5e-3) & (state._iterate.carried[0].safety < 1))
+    assert all(5e-3 < safety < 1 for safety in state._iterate.safety)
 
 
 def test_theorem_3_bounds_the_ergodic_average():

@@ -14,8 +14,8 @@ def first_names(problem):
 
 def assert_plain_admm(problem):
     """Case II: two stages that need no masks, and no block that needs a proximal term for another's sake."""
-    plan = jax.eval_shape(solvers.MixedADMM().init, problem)._plan
-    assert [stage.first for stage in plan.stages] == [None, None]
+    plan = jax.eval_shape(solvers.MixedADMM().init, problem)._plan.surrogate
+    assert [block_set.masks for block_set in plan.sets] == [None, None]
     return plan
 
 

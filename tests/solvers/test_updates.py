@@ -8,12 +8,11 @@ import pytest
 from jadmm import Block, Problem, solvers
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._core._arrays import gradient
-from jadmm._core._module import replace
-from jadmm._linalg._minimise import lbfgs
-from jadmm.solvers._inexact import differentiable_terms
-from jadmm.solvers._metric import Metric
-from jadmm.solvers._update import Subproblem
+from jadmm._core import gradient, replace
+from jadmm._linalg import lbfgs
+from jadmm.solvers._parts._inexact import block_update
+from jadmm.solvers._parts._metric import Metric
+from jadmm.solvers._parts._update import Subproblem, differentiable_terms
 
 RNG = np.random.default_rng(0)
 WIDE, TALL = RNG.normal(size=(3, 6)), RNG.normal(size=(8, 6))
@@ -28,14 +27,14 @@ def logistic(x):
 CASES = {
     "mask": (Block(F.NonNegative(), ops.Mask(np.arange(6) % 2)), "ProxUpdate"),
     "selection": (Block(F.NonNegative(), ops.Select(np.array([0, 0, 3])), shape=6), "ProxUpdate"),
-    "least squares": (Block(F.LeastSquares(WIDE, np.ones(3)), 2.0), "HessianUpdate"),
-    "wide": (Block(F.SquaredL2Norm(), WIDE), "GramUpdate"),
-    "rank-deficient": (Block(F.Zero(), LOW_RANK), "GramUpdate"),
-    "differences": (Block(F.Zero(), ops.Difference(), shape=700), "GramUpdate"),
-    "convolution": (Block(F.SquaredL2Norm(), ops.Convolution(np.array([1.0, 2.0, 1.0])), shape=700), "GramUpdate"),
-    "two matrices": (Block(F.LeastSquares(WIDE, np.ones(3)), TALL), "PencilUpdate"),
-    "two singular matrices": (Block(F.LeastSquares(WIDE[1:], np.ones(2)), 1e4 * LOW_RANK), "PencilUpdate"),
-    "two complex matrices": (Block(F.LeastSquares(COMPLEX, np.ones(3)), 1j * TALL), "PencilUpdate"),
+    "least squares": (Block(F.LeastSquares(WIDE, np.ones(3)), 2.0), "SpectralPencil"),
+    "wide": (Block(F.SquaredL2Norm(), WIDE), "SpectralPencil"),
+    "rank-deficient": (Block(F.Zero(), LOW_RANK), "SpectralPencil"),
+    "differences": (Block(F.Zero(), ops.Difference(), shape=700), "SpectralPencil"),
+    "convolution": (Block(F.SquaredL2Norm(), ops.Convolution(np.array([1.0, 2.0, 1.0])), shape=700), "SpectralPencil"),
+    "two matrices": (Block(F.LeastSquares(WIDE, np.ones(3)), TALL), "CongruentPencil"),
+    "two singular matrices": (Block(F.LeastSquares(WIDE[1:], np.ones(2)), 1e4 * LOW_RANK), "CongruentPencil"),
+    "two complex matrices": (Block(F.LeastSquares(COMPLEX, np.ones(3)), 1j * TALL), "CongruentPencil"),
     "matrix-free": (Block(F.SquaredL2Norm(), lambda x: x + jnp.roll(x, 1) / 2, shape=700), "ConjugateGradientUpdate"),
     "smooth": (Block(F.Smooth(logistic), TALL), "QuasiNewtonUpdate"),
     "smooth and complex": (Block(F.Huber(0.1), TALL + 0.5j * TALL[::-1]), "QuasiNewtonUpdate"),
@@ -52,13 +51,14 @@ def test_one_update_serves_every_penalty(case):
     @jax.jit
     def errors(member):
         one, size = jnp.ones(()), member.source.shape[0]
-        update = solvers.PairwiseADMM()._update(False, True, member, Metric(one, 0 * one), one, one)
-        assert type(update).__name__ == kind
+        update = block_update(solvers.Inexact(), False, True, member, Metric(one, 0 * one), one, one)
+        assert type(getattr(update, "pencil", update)).__name__ == kind
         anchor = jnp.cos(jnp.arange(size)).astype(member.source.dtype)
         pull = member.normal(jnp.sin(jnp.arange(size)).astype(anchor.dtype))
 
         def error(penalty):
-            result = update.solve(member, Subproblem(anchor, pull, penalty, 0 * one, 1e-11), update.memory(member))
+            subproblem = Subproblem(anchor, pull, (penalty, 0 * one), tolerance=1e-11)
+            result = update.solve(member, subproblem, update.first(member, anchor).memory)
             rough = result.subgradient is not None
             slope = gradient(differentiable_terms(member, with_function=not rough), result.x)[1]
             slope += pull + penalty * member.normal(result.x - anchor)

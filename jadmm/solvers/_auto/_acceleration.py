@@ -11,12 +11,9 @@ import optax
 from jax import Array
 
 from jadmm._core import Module, PyTree, epsilon, finite_or, inner, real_dtype, replace
+from jadmm.solvers._auto._heuristics import HEURISTICS
 
-Metric = Callable[[PyTree], PyTree]
-REJECTED_GROWTH = 1.5  # an extrapolation that makes the residual this much larger is undone
-DRIFT_RIDGE = 1e-4
-DRIFT = 0.05  # the share of the squared residual that the differences must explain
-LARGEST_BOOST = 1e3  # in plain steps
+WeightedBy = Callable[[PyTree], PyTree]
 
 
 class Step(NamedTuple):
@@ -28,15 +25,15 @@ class Step(NamedTuple):
     rejected: Array | bool = False
 
 
-def _size(residual: PyTree, metric: Metric) -> Array:
+def _size(residual: PyTree, metric: WeightedBy) -> Array:
     return jax.lax.stop_gradient(jnp.sqrt(jnp.maximum(inner(residual, metric(residual)), 0)))
 
 
 def _combine(weights: Array, rows: Array) -> Array:
-    """weights @ rows. A few long rows are added one by one, which fuses with what follows."""
+    """weights @ rows."""
     return (
         weights.astype(rows.dtype) @ rows
-        if len(rows) > 7
+        if len(rows) > HEURISTICS.short_memory
         else sum(map(jnp.multiply, weights, rows), jnp.zeros_like(rows[0]))
     )
 
@@ -48,7 +45,7 @@ class Accelerator(Module):
         """Where `condition` holds, the accelerator without what it knew about T, which has changed."""
         return self
 
-    def step(self, point: PyTree, image: PyTree, metric: Metric) -> Step:
+    def step(self, point: PyTree, image: PyTree, metric: WeightedBy) -> Step:
         """The next point, from `image` = T(point)."""
         return Step(image, self, jnp.array(False))
 
@@ -78,7 +75,7 @@ class Anderson(Accelerator):
     def restarted(self, condition: Array) -> Accelerator:
         return replace(self, count=jnp.where(condition, 0, self.count))
 
-    def step(self, point: PyTree, image: PyTree, metric: Metric) -> Step:
+    def step(self, point: PyTree, image: PyTree, metric: WeightedBy) -> Step:
         length, dtype = len(self.gram), self.gram.dtype
         residual, slot = optax.tree.sub(image, point), self.count % length
 
@@ -95,10 +92,12 @@ class Anderson(Accelerator):
         weights, explained = _least_squares(gram, row, live, size)
 
         # Where the differences explain nothing, the iterates drift toward a kink: lengthen the step until it shows.
-        drifting = (self.count > 1) & (explained < DRIFT * size**2) & (size < 1.02 * self.size)
-        boost = jnp.where(drifting, jnp.minimum(2 * self.boost + 1, LARGEST_BOOST), 0)
+        drifting = (
+            (self.count > 1) & (explained < HEURISTICS.drift * size**2) & (size < HEURISTICS.drift_growth * self.size)
+        )
+        boost = jnp.where(drifting, jnp.minimum(2 * self.boost + 1, HEURISTICS.largest_boost), 0)
         # Taking the newest difference off the image gives back the plain step from the last point.
-        rejected = (self.count > 1) & (size > REJECTED_GROWTH * self.size)
+        rejected = (self.count > 1) & (size > HEURISTICS.rejected_growth * self.size)
         weights = jnp.where(rejected, newest.astype(dtype), weights)
         shares = newest.astype(dtype) - weights + jnp.roll(weights, -1)
         following = jax.tree.map(lambda f, ring: _combine(shares, ring).reshape(f.shape) + boost * f, residual, images)
@@ -114,8 +113,10 @@ def _least_squares(gram: Array, row: Array, live: Array, size: Array) -> tuple[A
 
     identity = jnp.eye(len(gram), dtype=bool)
     squares = jnp.abs(jnp.sum(jnp.where(identity, gram, 0), axis=0))
-    # The part of the ridge that follows the residual keeps a steady drift from being taken for a slow decay.
-    ridge = max(1e-10, 100 * epsilon(gram.dtype)) * jnp.maximum(squares, jnp.roll(squares, 1)) + DRIFT_RIDGE * size**2
+    ridge = (
+        max(HEURISTICS.ridge, 100 * epsilon(gram.dtype)) * jnp.maximum(squares, jnp.roll(squares, 1))
+        + HEURISTICS.drift_ridge * size**2
+    )
     system = jnp.where(live & live[:, None], difference(difference(gram), 1), 0)
     system += jnp.where(identity, jnp.where(live & (ridge > 0), ridge, 1), 0)
     alignment = finite_or(jnp.where(live, difference(row), 0))
@@ -144,7 +145,7 @@ class Halpern(Accelerator):
     def restarted(self, condition: Array) -> Accelerator:
         return replace(self, count=jnp.where(condition, 0, self.count))
 
-    def step(self, point: PyTree, image: PyTree, metric: Metric) -> Step:
+    def step(self, point: PyTree, image: PyTree, metric: WeightedBy) -> Step:
         residual = optax.tree.sub(image, point)
         size = _size(residual, metric)
         fresh = self.count == 0
@@ -152,5 +153,6 @@ class Halpern(Accelerator):
         first_size = jnp.where(fresh, size, self.first_size)
         reflected = optax.tree.add_scale(point, self.reflection, residual)
         following = optax.incremental_update(anchor, reflected, 1 / (self.count + 2))
-        restart = (size <= 0.2 * first_size) | ((size <= 0.6 * first_size) & (size > self.size))
+        enough, enough_if_rising = HEURISTICS.restart_decays
+        restart = (size <= enough * first_size) | ((size <= enough_if_rising * first_size) & (size > self.size))
         return Step(following, Halpern(anchor, self.reflection, self.count + 1, first_size, size), restart & ~fresh)

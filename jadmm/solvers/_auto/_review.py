@@ -3,86 +3,130 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import divide, inner, is_double
-from jadmm.solvers._auto._sweep import ByLink, Outputs, Position, Sweep, Tuning
-from jadmm.solvers._penalty import exceeds_rounding
-
-SMALLEST_CHANGE = 2  # a smaller change of penalty is not worth the accelerator's memory
-SPREAD = 1e3  # how far one link's penalty may stray from the others'
-SINGLE_SPREAD = 10  # in single precision, where a wider one makes projections singular
-DAMPING = 0.7  # the share of the imbalance, in logarithms, that one review removes
-PULL = 0.15  # the weight of the iterates' sizes beside their movements
-RUNAWAY, LIMIT = 18, 25  # on the logarithm of a penalty, which starts at 0
+from jadmm._core import divide, geometric_mean, inner, is_double, select
+from jadmm._linalg import run_if
+from jadmm.solvers._auto._heuristics import HEURISTICS
+from jadmm.solvers._auto._plan import smooth_metrics
+from jadmm.solvers._auto._state import AutoState, SmoothState, Variables
+from jadmm.solvers._auto._sweep import Outputs, Parameters, Position, Sweep
+from jadmm.solvers._parts._penalty import exceeds_rounding, imbalance
 
 
-class Mark(NamedTuple):
-    """The multipliers and the blocks' images at the last review."""
+def review(sweep: Sweep, old: AutoState, always_restarts: bool) -> AutoState:
+    """New parameters if they are due, and factorisations for them. The accelerator restarts if the map has changed."""
+    frozen, is_scheduled = jax.lax.stop_gradient(old), old.iteration >= old.next_review
+    now = variables(sweep, frozen.parameters, frozen.image, frozen.outputs)
+    penalties, changed = _balanced_penalties(sweep, frozen.parameters, frozen.reviewed, now)
+    changed &= is_scheduled
+    penalties = jnp.where(changed, penalties, frozen.parameters.penalties)
+    # Penalties run away when there is no fixed point, and only plain steps then settle into a certificate.
+    is_plain = jnp.any(jnp.abs(jnp.log(penalties)) > HEURISTICS.runaway) | (old.iteration >= HEURISTICS.last_review)
+    parameters, smooth = frozen.parameters._replace(penalties=penalties, is_plain=is_plain), old.smooth
 
-    multipliers: ByLink
-    images: ByLink
+    def moved(position: Position) -> Position:
+        return _rescaled(sweep, old.parameters, parameters, position, old.outputs)
+
+    if smooth is not None:
+        parameters, smooth, changed = _with_shrunk_lipschitz(parameters, smooth, is_scheduled, changed, old.iteration)
+        if parameters.corrections:
+            parameters, smooth, is_new = _with_measured_metric(sweep, frozen, parameters, smooth)
+            changed |= is_new
+        smooth = smooth._replace(position=moved(smooth.position))
+    restart = changed | (is_scheduled & always_restarts)
+    parameters = jax.lax.stop_gradient(parameters)
+    wait = jnp.maximum(HEURISTICS.shortest_wait, old.iteration // HEURISTICS.wait_divisor).astype(jnp.int32)
+    following = jnp.where(old.iteration < HEURISTICS.last_review, old.iteration + wait, jnp.iinfo(jnp.int32).max)
+    return old._replace(
+        position=moved(select(restart & ~old.is_stale, old.image, old.position)),
+        image=moved(old.image),
+        parameters=parameters._replace(factors=sweep.refactorised(parameters, changed | old.is_stale)),
+        accelerator=old.accelerator.restarted(restart | old.is_stale),
+        reviewed=select(is_scheduled, now, old.reviewed),
+        smooth=smooth,
+        next_review=jnp.where(is_scheduled, following, old.next_review),
+        is_stale=jnp.array(False),
+    )
 
 
-def mark(sweep: Sweep, tuning: Tuning, position: Position, outputs: Outputs) -> Mark:
+def variables(sweep: Sweep, parameters: Parameters, position: Position, outputs: Outputs) -> Variables:
     early, late = sweep.images(outputs, 0), sweep.images(outputs, 1)
     images = {k: jnp.broadcast_to((early[k] - late[k]) / 2, z.shape).astype(z.dtype) for k, z in position.z.items()}
     for projection in sweep.splitting.projections:
         # An ill-conditioned projection creeps toward its answer, which is no movement of the variable.
-        images |= {link: (early if projection.stage else late)[link] for _, link in projection.links}
-    return Mark(sweep.multipliers(tuning, position, outputs, 0), images)
+        images |= {tie: (early if projection.stage else late)[tie] for _, tie in projection.ties}
+    return Variables(sweep.multipliers(parameters, position, outputs, 0), images)
 
 
-def balanced_penalties(sweep: Sweep, tuning: Tuning, before: Mark, now: Mark) -> tuple[ByLink, Array]:
+def _balanced_penalties(sweep: Sweep, parameters: Parameters, before: Variables, now: Variables) -> tuple[Array, Array]:
     """Penalties under which multipliers and variables would have moved equally, and whether they are new."""
-    if not tuning.penalties:
-        return {}, jnp.array(False)
-    links = sorted(tuning.penalties)
+    if not sweep.structs:
+        return parameters.penalties, jnp.array(False)
 
-    def squares(mark: Mark) -> Array:
-        """For each link, the squared sizes of the multiplier and of the image, in the method's metric."""
-        pairs = ((mark.multipliers[k], mark.images[k], sweep.penalty(tuning, k)) for k in links)
+    def squares(found: Variables) -> Array:
+        """For each constraint, the squared sizes of the multiplier and of the image, in the method's metric."""
+        triples = ((found.multipliers[k], found.images[k], sweep.penalty(parameters, k)) for k in sweep.structs)
         return jnp.array(
-            [[inner(dual, dual / weight), inner(image, image * weight)] for dual, image, weight in pairs]
+            [[inner(dual, dual / weight), inner(image, image * weight)] for dual, image, weight in triples]
         ).T
 
-    def imbalance(dual: Array, primal: Array, most: float) -> Array:
-        ratio = divide(dual, primal, jnp.where(dual > 0, jnp.inf, 1))
-        return jnp.log(jnp.nan_to_num(jnp.clip(ratio, most**-2, most**2), nan=1)) / 2
+    def log_ratio(squares: Array, most: float) -> Array:
+        return jnp.log(imbalance(squares[0], squares[1], most**2)) / 2
 
-    moved, sizes = squares(optax.tree.sub(now, before)), squares(now)
-    # The test of convergence is relative, so the sizes themselves have a say too.
-    target = imbalance(moved[0], moved[1], 30) + PULL * imbalance(sizes[0], sizes[1], 1e4) * jnp.all(sizes > 0, axis=0)
-    old = jnp.log(jnp.stack([tuning.penalties[k] for k in links]))
-    new = old + DAMPING * target
-    # A link whose multiplier or variable has settled would run off, so the links that still move hold it back.
-    activity = jnp.sum(moved, axis=0)
-    centre = divide(jnp.sum(activity * new), jnp.sum(activity), jnp.mean(new))
-    spread = math.log(SPREAD if is_double(old.dtype) else SINGLE_SPREAD)
-    new = jnp.clip(new, jnp.minimum(old, centre - spread), jnp.maximum(old, centre + spread))
-    new = jnp.clip(jnp.where(jnp.isnan(new), old, new), -LIMIT, LIMIT)
-    changed = jnp.max(jnp.abs(new - old)) > jnp.log(SMALLEST_CHANGE)
-    changed &= exceeds_rounding(jnp.sqrt(jnp.sum(moved)), jnp.sqrt(jnp.sum(sizes)))
-    return {
-        k: jnp.where(changed, jnp.exp(value), tuning.penalties[k]) for k, value in zip(links, new, strict=True)
-    }, changed
+    moved, sizes, old = squares(optax.tree.sub(now, before)), squares(now), jnp.log(parameters.penalties)
+    by_size = jnp.where(jnp.all(sizes > 0, axis=0), log_ratio(sizes, HEURISTICS.largest_size_imbalance), 0)
+    new = old + HEURISTICS.damping * (log_ratio(moved, HEURISTICS.largest_imbalance) + HEURISTICS.size_weight * by_size)
+    if len(old) > 1:
+        activity = jnp.sum(moved, axis=0)
+        centre = divide(jnp.sum(activity * new), jnp.sum(activity), jnp.mean(new))
+        spread = math.log(HEURISTICS.spread if is_double(old.dtype) else HEURISTICS.single_spread)
+        new = jnp.clip(new, jnp.minimum(old, centre - spread), jnp.maximum(old, centre + spread))
+    new = jnp.clip(jnp.where(jnp.isnan(new), old, new), -HEURISTICS.largest_log_penalty, HEURISTICS.largest_log_penalty)
+    changed = jnp.max(jnp.abs(new - old)) > math.log(HEURISTICS.smallest_change)
+    return jnp.exp(new), changed & exceeds_rounding(jnp.sqrt(jnp.sum(moved)), jnp.sqrt(jnp.sum(sizes)))
 
 
-def has_run_away(penalties: ByLink) -> Array:
-    """Penalties run away when there is no fixed point, and only plain steps then settle into a certificate."""
-    return jnp.any(jnp.abs(jnp.log(jnp.array(list(penalties.values())))) > RUNAWAY)
-
-
-def rescaled(sweep: Sweep, old: Tuning, new: Tuning, position: Position, outputs: Outputs) -> Position:
+def _rescaled(sweep: Sweep, old: Parameters, new: Parameters, position: Position, outputs: Outputs) -> Position:
     """The position that has the same multipliers and variables under the new penalties."""
-    late = sweep.images(outputs, 1)
+    late, changes = sweep.images(outputs, 1), sweep.by_constraint(old.penalties / new.penalties - 1)
+    return position._replace(z={k: z + (z - sweep.excess(late[k], k)) * changes[k] for k, z in position.z.items()})
 
-    def z(k: int) -> Array:
-        rest = sweep.excess(late[k], k)
-        return position.z[k] + (position.z[k] - rest) * (old.penalties[k] / new.penalties[k] - 1)
 
-    return position._replace(z={k: z(k) for k in position.z})
+def _with_shrunk_lipschitz(
+    parameters: Parameters, smooth: SmoothState, is_scheduled: Array, changed: Array, iteration: Array
+) -> tuple[Parameters, SmoothState, Array]:
+    """The Lipschitz factor, lowered toward the curvature seen, if that pays or the map has `changed` anyway."""
+    old = parameters.lipschitz
+    shrunk = jnp.maximum(jnp.maximum(smooth.peak, HEURISTICS.fastest_shrink) * old, smooth.floor)
+    shrinks = is_scheduled & (iteration > 0) & (changed | (shrunk < HEURISTICS.worthwhile_shrink * old))
+    floor = jnp.where(is_scheduled, HEURISTICS.floor_decay, 1) * smooth.floor
+    parameters = parameters._replace(lipschitz=jnp.where(shrinks, jnp.minimum(shrunk, old), old))
+    return parameters, smooth._replace(peak=0 * smooth.peak, floor=floor), changed | shrinks
+
+
+def _with_measured_metric(
+    sweep: Sweep, old: AutoState, parameters: Parameters, smooth: SmoothState
+) -> tuple[Parameters, SmoothState, Array]:
+    """From time to time, a metric for the curvature where the iterates now are, and whether it is new."""
+    x = jax.lax.stop_gradient(sweep.variables_at(smooth.position, old.outputs))
+    first = [block.curvature for block in sweep.plan.blocks]
+
+    def measure() -> dict[int, Array]:
+        metrics = smooth_metrics(sweep.program, sweep.groups, x, [1 if c is None else geometric_mean(c) for c in first])
+        return {index: metrics[index] / first[index] for index in parameters.corrections}
+
+    count = old.iteration.astype(smooth.floor.dtype)
+    is_due = (count >= smooth.next_measurement) & ~parameters.is_plain
+    corrections = run_if(is_due, measure, parameters.corrections)
+    ratios = [corrections[index] / correction for index, correction in parameters.corrections.items()]
+    most, least = (extreme(jnp.stack(list(map(extreme, ratios)))) for extreme in (jnp.max, jnp.min))
+    is_new = jnp.isfinite(most) & (least > 0) & (most > HEURISTICS.distortion * least)
+    following = jnp.where(is_due, jnp.where(is_new, *HEURISTICS.measurement_gaps) * count, smooth.next_measurement)
+    measured = parameters._replace(corrections=corrections, lipschitz=jnp.ones_like(parameters.lipschitz))
+    smooth = smooth._replace(next_measurement=following, floor=jnp.where(is_new, 0, smooth.floor))
+    return select(is_new, measured, parameters), smooth, is_new

@@ -11,20 +11,20 @@ from jax import Array
 
 from jadmm import _core
 from jadmm._core import Numeric, cast, divide, finite_or, gradient, like, noise, real_dtype, real_size, replace, squared
-from jadmm._linalg import Gram, materialise
+from jadmm._linalg import LARGEST_FORMED, Gram, materialise
 from jadmm._problem import Group, Program
 from jadmm.operators import Sparse
-from jadmm.solvers._auto._reformulation import has_newton_step
-from jadmm.solvers._auto._splitting import within
-from jadmm.solvers._auto._terms import is_factorised, is_multiple, link_term, objective_terms, pad
-from jadmm.solvers._update import LARGEST_DENSE
-from jadmm.solvers._weights import hessian_product
-
-PROBES = 8
-RUIZ_ROUNDS = 5
-MOST_ROUNDS, PROBED_ROUNDS = 30, 3
-SETTLED = 0.3  # Sinkhorn's iteration ends when no row changes by more, in logarithms
-PROBE_NOISE = 0.7  # log-deviations below this are what a few probes would show on a uniform diagonal
+from jadmm.solvers._auto._forms import (
+    constraint_form,
+    function_form,
+    has_newton_step,
+    is_factorised,
+    is_multiple,
+    pad,
+    within,
+)
+from jadmm.solvers._auto._heuristics import HEURISTICS
+from jadmm.solvers._parts._weights import hessian_product
 
 
 def geometric_mean(values: Array, axes: Sequence[int] | None = None) -> Array:
@@ -45,12 +45,12 @@ def free_axes(member: Group) -> tuple[int, ...]:
     if not (has_newton_step(member) or is_factorised(member)):
         return member.function._step_axes(source.ndim)
     plain = len(member.operators) == 1 and member.smooth is None and source.ndim == 1
-    grams = [term.gram for term in objective_terms(member)] if plain else []
-    is_congruent = bool(grams and grams[0] and grams[0].factors and isinstance(grams[0].diagonal, float))
+    hessian = function_form(member).gram if plain else None
+    is_congruent = bool(hessian and hessian.factors and isinstance(hessian.diagonal, float))
     is_congruent = is_congruent and all(
-        (gram := link_term(member, k).gram) and gram.is_diagonal for k in member.operators
+        (gram := constraint_form(member, k).gram) and gram.is_diagonal for k in member.operators
     )
-    return tuple(range(source.ndim)) if real_size(source) <= LARGEST_DENSE or is_congruent else ()
+    return tuple(range(source.ndim)) if real_size(source) <= LARGEST_FORMED or is_congruent else ()
 
 
 def reduced(weights: Array, axes: Sequence[int]) -> Array:
@@ -71,16 +71,16 @@ def _probed(apply: Callable[[Array], Array], struct: jax.ShapeDtypeStruct) -> Ar
     """The squared row norms of a linear map, from a few random products."""
 
     def add(seed: Array, total: Array) -> Array:
-        return total + squared(apply(noise(struct, seed))) / PROBES
+        return total + squared(apply(noise(struct, seed))) / HEURISTICS.probes
 
     shape = jax.eval_shape(apply, struct)
-    return jax.lax.fori_loop(0, PROBES, add, jnp.zeros(shape.shape, real_dtype(shape.dtype)))
+    return jax.lax.fori_loop(0, HEURISTICS.probes, add, jnp.zeros(shape.shape, real_dtype(shape.dtype)))
 
 
 def _denoised(values: Array) -> Array:
     typical = geometric_mean(values)
     deviation = jnp.log(filled(values) / typical)
-    return typical * jnp.exp(deviation - jnp.clip(deviation, -PROBE_NOISE, PROBE_NOISE))
+    return typical * jnp.exp(deviation - jnp.clip(deviation, -HEURISTICS.probe_noise, HEURISTICS.probe_noise))
 
 
 def _sparse_squares(member: Group, constraint: int) -> Sparse | None:
@@ -96,7 +96,7 @@ def column_sizes(program: Program, group: Group, constraint: int, weights: Array
     def columns(member: Group, weights: Array) -> Array | None:
         if squares := _sparse_squares(member, constraint):
             return squares._transposed()._apply(jnp.broadcast_to(weights, squares.shape[:1]))
-        gram = link_term(member, constraint, weights).gram
+        gram = constraint_form(member, constraint, weights).gram
         return gram_diagonal(gram, group.source.ndim) if gram else None
 
     known = group.map(columns, group.rows(constraint, weights) if weights.ndim else group.repeat(weights))
@@ -113,7 +113,7 @@ def equilibrate(program: Program, group: Group, constraint: int) -> tuple[Array,
     """
     alone, one = within(group, [constraint]), jnp.ones((), program.precision)
     sizes = column_sizes(program, group, constraint, one)
-    gram = group.inspect(lambda member: (gram := link_term(member, constraint).gram) and not gram.factors)
+    gram = group.inspect(lambda member: (gram := constraint_form(member, constraint).gram) and not gram.factors)
     if gram or constraint in group.separate:
         return one, sizes
 
@@ -139,9 +139,14 @@ def equilibrate(program: Program, group: Group, constraint: int) -> tuple[Array,
 
     rows, final, _, _ = jax.eval_shape(improve, (one, sizes, one, one))
     first = jnp.ones(rows.shape, rows.dtype), jnp.broadcast_to(sizes, final.shape), 0 * one, one
-    # The errors of probes add up from round to round.
-    rounds = PROBED_ROUNDS if jax.eval_shape(lambda sizes: group.map(rows_of, sizes), final) is None else MOST_ROUNDS
-    return jax.lax.while_loop(lambda carry: (carry[2] < rounds) & (carry[3] > SETTLED), improve, first)[:2]
+    rounds = (
+        HEURISTICS.probed_rounds
+        if jax.eval_shape(lambda sizes: group.map(rows_of, sizes), final) is None
+        else HEURISTICS.sinkhorn_rounds
+    )
+    return jax.lax.while_loop(
+        lambda carry: (carry[2] < rounds) & (carry[3] > HEURISTICS.settled_scale), improve, first
+    )[:2]
 
 
 def slack_weights(program: Program, group: Group, constraint: int, size: Array) -> Array | None:
@@ -154,8 +159,8 @@ def slack_weights(program: Program, group: Group, constraint: int, size: Array) 
     def is_entrywise(other: Group) -> bool:
         return not other.batch and is_multiple(other.operators[constraint]) and other.function._is_elementwise
 
-    linked = [other for other in program.groups if constraint in other.operators and other.struct.size > 1]
-    others = [other for other in linked if not is_entrywise(other)]
+    sharing = [other for other in program.groups if constraint in other.operators and other.struct.size > 1]
+    others = [other for other in sharing if not is_entrywise(other)]
     if program.rhs[constraint].ndim != 1 or not is_entrywise(group) or group.smooth is not None:
         return None
     found = [rows for other in others if (rows := equilibrate(program, other, constraint)[0]).ndim]
@@ -173,7 +178,7 @@ def dense_curvature(member: Group, x: Array) -> Array | None:
     if has_newton_step(member):
         matrix = materialise(hessian_product(lambda x: member.smooth._value(x) + member.function._value(x), x), x)  # type: ignore[union-attr]
     elif member.function._is_quadratic and not member.function._is_elementwise:
-        (term,) = objective_terms(member)
+        term = function_form(member)
         if term.gram is not None:
             return None if term.gram.is_scalar else filled(gram_diagonal(term.gram, x.ndim))
         matrix = materialise(term.apply, x)  # type: ignore[arg-type]
@@ -213,16 +218,16 @@ def smooth_curvature(program: Program, indices: Sequence[int], x: Sequence[Array
             )
             return [squared(scaling * image) for scaling, image in zip(scalings, images, strict=True)]
 
-        norms = jax.vmap(probe)(len(groups) * (turn * PROBES + jnp.arange(PROBES)))
+        norms = jax.vmap(probe)(len(groups) * (turn * HEURISTICS.probes + jnp.arange(HEURISTICS.probes)))
         return [
             diagonal * filled(jnp.sqrt(jnp.mean(part, axis=0))) for diagonal, part in zip(diagonals, norms, strict=True)
         ]
 
     ones = [jnp.ones(group.struct.shape, program.precision) for group in groups]
-    return list(map(_denoised, jax.lax.fori_loop(0, RUIZ_ROUNDS, improve, ones)))
+    return list(map(_denoised, jax.lax.fori_loop(0, HEURISTICS.ruiz_rounds, improve, ones)))
 
 
-def allowed(group: Group, weights: Numeric) -> Array:
+def admissible(group: Group, weights: Numeric) -> Array:
     """`weights` for a whole group, averaged over the axes on which its update cannot let them vary."""
     weights = filled(pad(jnp.asarray(weights), group.struct)) if jnp.ndim(weights) else group.per_member(weights)
     weights = jnp.broadcast_to(weights, group.batch + weights.shape[len(group.batch) :])

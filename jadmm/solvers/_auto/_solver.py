@@ -13,22 +13,19 @@ from jadmm._core import cast, inner, real_size, replace, select, static, zeros
 from jadmm._linalg import run_if
 from jadmm._problem import PrimalDual, Program, Units, may_be_undefined, origin
 from jadmm.solvers._auto._acceleration import Accelerator, Anderson, Halpern, Step
-from jadmm.solvers._auto._guards import FIRST_MEASUREMENT, guard_bounds, guard_curvature, remeasured
-from jadmm.solvers._auto._iterate import Iterate, Secant, position_at
-from jadmm.solvers._auto._plan import Plan, make_plan
+from jadmm.solvers._auto._forms import unflatten
+from jadmm.solvers._auto._heuristics import HEURISTICS
+from jadmm.solvers._auto._plan import AutoPlan, make_plan
 from jadmm.solvers._auto._reformulation import Reformulated, reformulate
-from jadmm.solvers._auto._review import balanced_penalties, has_run_away, mark, rescaled
-from jadmm.solvers._auto._sweep import Position, Sweep, Tuning
-from jadmm.solvers._auto._terms import unflatten
+from jadmm.solvers._auto._review import review, variables
+from jadmm.solvers._auto._state import AutoState, SmoothState
+from jadmm.solvers._auto._sweep import Outputs, Parameters, Position, Sweep
 from jadmm.solvers._base import Solver
-
-SHORTEST_WAIT = 4  # iterations between reviews; later it is a sixth of all so far
-WARM_WAIT = 16  # before the first review of a penalty that came with a warm start
-LAST_REVIEW = 100_000  # from here on it is the plain method, with penalties fixed
-CACHED_ENTRIES = 2**19  # past this many, Anderson's differences cost more to read than they save
+from jadmm.solvers._parts._guard import NORM_GROWTH, Linearisation, curvature_ratio, lipschitz_growth, norm_falls_short
+from jadmm.solvers._parts._update import ProxUpdate
 
 
-class Setup(NamedTuple):
+class AutoSetup(NamedTuple):
     form: Reformulated
     sweep: Sweep
 
@@ -61,9 +58,35 @@ class Auto(Solver):
         if self.memory is not None and not (isinstance(self.memory, int) and self.memory > 0):
             raise ValueError(f"memory must be a positive integer, not {self.memory!r}")
 
-    def _prepare(self, program: Program, units: Units, start: PrimalDual) -> Plan:
-        program, start = jax.lax.stop_gradient((program, start))
-        form = reformulate(program)
+    def _advance(self, setup: AutoSetup, old: AutoState) -> AutoState:
+        """One sweep, its guards, and an extrapolation."""
+        sweep, parameters = setup.sweep, old.parameters
+        smooth = old.smooth and _linearisation(sweep, old.position, old.outputs)
+        image, outputs = sweep(parameters, old.position, old.outputs, smooth.gradient if smooth else {})
+        new = old._replace(image=image, outputs=outputs, iteration=old.iteration + 1)
+        if smooth is not None:
+            new = _guard_curvature(sweep, old, new, smooth)
+        accelerator = old.accelerator.restarted(parameters.is_plain)
+        step = accelerator.step(new.position, new.image, lambda position: sweep.metric(parameters, position))
+        if old.path_direction is not None:
+            step, new = _follow_path(sweep, old, new, step)
+        due = jnp.where(step.wants_review & (new.iteration < HEURISTICS.last_review), new.iteration, new.next_review)
+        new = new._replace(
+            position=select(new.is_stale, new.position, step.point) if smooth else step.point,
+            accelerator=step.accelerator,
+            # A review reads the last sweep, so it waits for one whose point was kept.
+            next_review=jnp.maximum(due, new.iteration + step.rejected),
+        )
+        return _guard_norms(sweep, old, new) if sweep.splitting.linearised else new
+
+    def _is_due(self, iterate: AutoState) -> Array:
+        return iterate.is_stale | (iterate.iteration >= iterate.next_review)
+
+    def _review(self, setup: AutoSetup, old: AutoState) -> AutoState:
+        return review(setup.sweep, old, always_restarts=self.acceleration == "halpern")
+
+    def _prepare(self, program: Program, units: Units, start: PrimalDual) -> AutoPlan:
+        form = reformulate(program := jax.lax.stop_gradient(program))
         x = (
             form.program.zeros()
             if units.origin is None
@@ -71,175 +94,137 @@ class Auto(Solver):
         )
         return make_plan(form.program, units, form.sources(), x)
 
-    def _assemble(self, program: Program, plan: Plan) -> Setup:
+    def _assemble(self, program: Program, plan: AutoPlan) -> AutoSetup:
         form = reformulate(program)
-        return Setup(form, Sweep(form.program, plan))
+        return AutoSetup(form, Sweep(form.program, plan))
 
-    def _start(self, setup: Setup, start: PrimalDual) -> Iterate:
-        sweep, program = setup.sweep, setup.form.program
-        one = jnp.ones((), program.precision)
-        level = cast(start.penalty, program.precision) / sweep.plan.level
-        penalties = dict.fromkeys(sweep.structs, jnp.where(level > 0, level, one))
-        curvatures = {
-            index: node.curvature
-            for index, node in enumerate(sweep.plan.nodes)
-            if node.curvature is not None and node.pencil is None and may_be_undefined(sweep.linearised)
+    def _start(self, setup: AutoSetup, start: PrimalDual) -> AutoState:
+        form, sweep = setup
+        one, no = jnp.ones((), form.program.precision), jnp.array(False)
+        level = cast(start.penalty, one.dtype) / sweep.plan.level
+        # Only a callable's curvature can change without bound, and only a prox takes a new metric for free.
+        corrections = {
+            index: jnp.ones_like(block.curvature)
+            for index, block in enumerate(sweep.plan.blocks)
+            if block.curvature is not None and isinstance(block.update, ProxUpdate) and may_be_undefined(sweep.smooth)
         }
-        tuning = Tuning(penalties, jnp.array(False), one, curvatures, one, (), ())
-        blank = jax.tree.map(zeros, jax.eval_shape(sweep.factorised, tuning))
-        tuning = tuning._replace(node_factors=blank.node_factors, projection_factors=blank.projection_factors)
-
-        position, outputs = position_at(sweep, tuning, setup.form.lift_point(start))
-        heading = None
-        if start.earlier and self.acceleration == "anderson":
-            heading = optax.tree.sub(position, position_at(sweep, tuning, setup.form.lift_point(start.earlier))[0])
-        secant = (
-            Secant(position, program.zeros(), 0 * one, 0 * one, FIRST_MEASUREMENT * one)
-            if sweep.linearised.has_smooth
-            else None
+        parameters = Parameters(
+            jnp.full(len(sweep.structs), jnp.where(level > 0, level, one)), no, one, corrections, one, ((), ())
         )
-        zero = jnp.zeros((), jnp.int32)
-        accelerator = self._accelerator(position, sweep)
-        first = mark(sweep, tuning, position, outputs)
-        return Iterate(
-            position,
-            position,
-            outputs,
-            tuning,
-            accelerator,
-            first,
-            secant,
-            zero,
-            jnp.where(level > 0, WARM_WAIT, 0).astype(jnp.int32),
-            jnp.array(True),
-            heading,
-            jnp.array(False),
+        parameters = parameters._replace(factors=jax.tree.map(zeros, jax.eval_shape(sweep.factors, parameters)))
+        position, outputs = sweep.position_at(parameters, form.lift_point(start))
+        direction = smooth = None
+        if start.earlier and self.acceleration == "anderson":
+            direction = optax.tree.sub(position, sweep.position_at(parameters, form.lift_point(start.earlier))[0])
+        if sweep.smooth.has_smooth:
+            blank = Linearisation(0 * one, optax.tree.zeros_like(position.x))
+            smooth = SmoothState(position, blank, 0 * one, 0 * one, HEURISTICS.first_measurement * one)
+        return AutoState(
+            position=position,
+            image=position,
+            outputs=outputs,
+            parameters=parameters,
+            accelerator=self._accelerator(position, sweep),
+            reviewed=variables(sweep, parameters, position, outputs),
+            smooth=smooth,
+            iteration=jnp.zeros((), jnp.int32),
+            next_review=jnp.where(level > 0, HEURISTICS.warm_wait, 0).astype(jnp.int32),
+            is_stale=~no,
+            path_direction=direction,
+            follows_path=no,
         )
 
     def _accelerator(self, position: Position, sweep: Sweep) -> Accelerator:
         if self.acceleration is None:
             return Accelerator()
         if self.acceleration == "halpern":
-            # A linearised smooth part leaves the map only 2/3-averaged, so it cannot be reflected fully.
-            return Halpern.start(position, 1.4 if sweep.linearised.has_smooth else 2.0)
-        return Anderson.start(position, self.memory or _default_memory(position, sweep.program))
+            return Halpern.start(position, HEURISTICS.smooth_reflection if sweep.smooth.has_smooth else 2.0)
+        (fewest, most), size = HEURISTICS.memory, sum(map(real_size, jax.tree.leaves(position)))
+        fewest = HEURISTICS.smooth_memory if sweep.program.has_smooth else fewest
+        most = HEURISTICS.coupled_memory if len(position.z) > 1 or sweep.program.has_smooth else most
+        return Anderson.start(position, self.memory or max(fewest, min(most, HEURISTICS.cached_entries // size)))
 
-    def _is_due(self, iterate: Iterate) -> Array:
-        return iterate.stale | (iterate.iteration >= iterate.next_review)
-
-    def _review(self, setup: Setup, old: Iterate) -> Iterate:
-        sweep = setup.sweep
-        frozen = jax.lax.stop_gradient(old)
-        scheduled = old.iteration >= old.next_review
-        now = mark(sweep, frozen.tuning, frozen.image, frozen.outputs)
-        penalties, changed = balanced_penalties(sweep, frozen.tuning, frozen.mark, now)
-        changed &= scheduled
-        tuning, secant = old.tuning._replace(penalties=select(changed, penalties, old.tuning.penalties)), old.secant
-        tuning = tuning._replace(is_plain=has_run_away(tuning.penalties) | (old.iteration >= LAST_REVIEW))
-        if secant is not None:
-            shrunk = jnp.maximum(jnp.maximum(secant.peak, 0.25) * tuning.lipschitz, secant.floor)
-            shrinks = scheduled & (old.iteration > 0) & (changed | (shrunk < 0.6 * tuning.lipschitz))
-            lipschitz = jnp.where(shrinks, jnp.minimum(shrunk, tuning.lipschitz), tuning.lipschitz)
-            tuning, changed = tuning._replace(lipschitz=lipschitz), changed | shrinks
-            secant = secant._replace(peak=0 * secant.peak, floor=jnp.where(scheduled, 0.7, 1) * secant.floor)
-        if tuning.curvatures:
-            tuning, secant, is_new = remeasured(sweep, frozen, tuning, secant)
-            changed |= is_new
-        restart = changed | (scheduled & (self.acceleration == "halpern"))
-        image = rescaled(sweep, old.tuning, tuning, old.image, old.outputs)
-        position = select(restart & ~old.stale, image, rescaled(sweep, old.tuning, tuning, old.position, old.outputs))
-        frozen_tuning = jax.lax.stop_gradient(tuning)
-        factorised = run_if(changed | old.stale, lambda: sweep.factorised(frozen_tuning), frozen_tuning)
-        wait = jnp.maximum(SHORTEST_WAIT, old.iteration // 6).astype(jnp.int32)
-        following = jnp.where(old.iteration < LAST_REVIEW, old.iteration + wait, jnp.iinfo(jnp.int32).max)
-        return old._replace(
-            position=position,
-            image=image,
-            tuning=jax.lax.stop_gradient(factorised),
-            accelerator=old.accelerator.restarted(restart | old.stale),
-            mark=select(scheduled, now, old.mark),
-            secant=secant
-            and secant._replace(position=rescaled(sweep, old.tuning, tuning, secant.position, old.outputs)),
-            next_review=jnp.where(scheduled, following, old.next_review),
-            stale=jnp.array(False),
+    def _point(self, setup: AutoSetup, iterate: AutoState) -> PrimalDual:
+        sweep, outputs, parameters = setup.sweep, iterate.outputs, iterate.parameters
+        stationary = [sweep.multipliers(parameters, iterate.image, outputs, stage) for stage in (0, 1)]
+        entries = list(zip(sweep.groups, sweep.splitting.stages, outputs.results, strict=True))
+        subgradients = tuple(
+            result.subgradient
+            if index in sweep.inexact or group.function._is_smooth
+            else -group.adjoint(stationary[stage])
+            for index, (group, stage, result) in enumerate(entries)
         )
-
-    def _advance(self, setup: Setup, old: Iterate) -> Iterate:
-        sweep, tuning = setup.sweep, old.tuning
-        slopes = None
-        if old.secant is not None:
-            x = tuple(old.position.x.get(index, result.x) for index, result in enumerate(old.outputs.results))
-            value, slopes = sweep.linearised.smooth_gradient(x)
-            # Outside the domain of a logarithm, its gradient is still finite.
-            slopes = tuple(jnp.where(jnp.isfinite(value), slope, jnp.nan) for slope in slopes)
-        image, outputs = sweep(tuning, old.position, old.outputs, slopes)
-        new = old._replace(image=image, outputs=outputs, iteration=old.iteration + 1)
-        start = old.position
-        if old.secant is not None:
-            new, start = guard_curvature(sweep, old, new, slopes)
-        accelerator = old.accelerator.restarted(tuning.is_plain)
-        step = accelerator.step(start, new.image, lambda w: sweep.metric(tuning, w))
-        if old.heading is not None:
-            step, new = _follow_path(sweep, old, new, step)
-        due = jnp.where(step.wants_review & (new.iteration < LAST_REVIEW), new.iteration, new.next_review)
-        new = new._replace(
-            position=select(new.stale, start, step.point) if old.secant else step.point,
-            accelerator=step.accelerator,
-            # A review reads the last sweep, so it waits for one whose point was kept.
-            next_review=jnp.maximum(due, jnp.where(step.rejected, new.iteration + 1, new.iteration)),
-        )
-        return guard_bounds(sweep, old, new) if sweep.splitting.loose else new
-
-    def _point(self, setup: Setup, iterate: Iterate) -> PrimalDual:
-        sweep, outputs, tuning = setup.sweep, iterate.outputs, iterate.tuning
-        stationary = [sweep.multipliers(tuning, iterate.image, outputs, stage) for stage in (0, 1)]
-        dual, subgradients = dict(stationary[1]), []
-        for index, (group, stage, result) in enumerate(
-            zip(sweep.groups, sweep.splitting.stages, outputs.results, strict=True)
-        ):
-            is_implied = index not in sweep.inexact and not group.function._is_smooth
-            subgradients.append(-group.adjoint(stationary[stage]) if is_implied else result.subgradient)
-            if (
-                stage == 0
-                and group.function._is_smooth
-                and not any(
-                    sweep.splitting.stages[i] and g.function._is_smooth and set(g.operators) & set(group.operators)
-                    for i, g in enumerate(sweep.groups)
-                )
-            ):
+        # A differentiable function has only one subgradient, so the multiplier is chosen to fit it.
+        late = {k for group, stage, _ in entries if stage and group.function._is_smooth for k in group.operators}
+        dual = dict(stationary[1])
+        for group, stage, _ in entries:
+            if not stage and group.function._is_smooth and late.isdisjoint(group.operators):
                 dual |= {k: stationary[0][k] for k in group.operators}
         for projection, projected in zip(sweep.splitting.projections, outputs.projected, strict=True):
             dual |= unflatten(projected.multiplier, sweep.program, projection.constraints)
-        penalty = sweep.plan.level * (tuning.penalties[min(tuning.penalties)] if tuning.penalties else 1)
+        penalty = sweep.plan.level * (parameters.penalties[0] if sweep.structs else 1)
         x, duals = tuple(result.x for result in outputs.results), tuple(dual[k] for k in range(len(sweep.program.rhs)))
-        return setup.form.lower_point(PrimalDual(x, duals, penalty, subgradient=tuple(subgradients)))
+        return setup.form.lower_point(PrimalDual(x, duals, penalty, subgradient=subgradients))
 
 
-def _follow_path(sweep: Sweep, old: Iterate, new: Iterate, step: Step) -> tuple[Step, Iterate]:
+def _linearisation(sweep: Sweep, position: Position, outputs: Outputs) -> Linearisation:
+    value, slopes = Linearisation.at(sweep.smooth, sweep.variables_at(position, outputs))
+    return Linearisation(value, {index: slopes[index] for index in position.x})
+
+
+def _guard_curvature(sweep: Sweep, old: AutoState, new: AutoState, here: Linearisation) -> AutoState:
+    """Go back one point, with a larger Lipschitz factor, if the way here was more curved than the metric allows."""
+    last, parameters, x = old.smooth, old.parameters, old.position.x
+    assert last is not None
+    step = optax.tree.sub(x, last.position.x)
+    ratio = curvature_ratio(last.linearisation, here, step, x, lambda v: inner(v, sweep.smooth_metric(parameters, v)))
+    growth = lipschitz_growth(ratio, HEURISTICS.largest_curvature)
+    failed, lipschitz = growth > 1, growth * parameters.lipschitz
+    position, linearisation, image, outputs = select(
+        failed,
+        (last.position, last.linearisation, old.image, old.outputs),
+        (old.position, here, new.image, new.outputs),
+    )
+    peak, floor = jnp.maximum(last.peak, ratio), jnp.where(failed, lipschitz, last.floor)
+    return new._replace(
+        position=position,
+        image=image,
+        outputs=outputs,
+        parameters=parameters._replace(lipschitz=lipschitz),
+        smooth=SmoothState(position, linearisation, peak, floor, last.next_measurement),
+        is_stale=failed,
+    )
+
+
+def _guard_norms(sweep: Sweep, old: AutoState, new: AutoState) -> AutoState:
+    """Raise the bounds of the linearised constraints if this step shows that power iteration fell short of a norm."""
+
+    def squares(position: Position) -> tuple[Array, Array]:
+        weighted = sweep.bound_metric(old.parameters, position)
+        return -inner(position.images, weighted.images), inner(position.x, weighted.x)
+
+    failed = norm_falls_short(*squares(optax.tree.sub(new.image, old.position)), squares(new.image)[1])
+    parameters = new.parameters._replace(safety=jnp.where(failed, NORM_GROWTH, 1) * new.parameters.safety)
+    return new._replace(parameters=parameters, is_stale=new.is_stale | failed)
+
+
+def _follow_path(sweep: Sweep, old: AutoState, new: AutoState, step: Step) -> tuple[Step, AutoState]:
     """Spend a warm start's second and third sweeps on the line along which the last solve moved.
 
     Where solutions are piecewise linear in a parameter, Anderson's first step from those two lands on the answer.
     """
 
-    def square(position: Position) -> Array:
-        return inner(position, sweep.metric(old.tuning, position))
-
-    def worthwhile() -> Array:
+    def is_similar() -> Array:
         """Whether the problem has changed about as much as it did last time."""
-        change, length = square(optax.tree.sub(new.image, old.position)), square(old.heading)  # type: ignore[arg-type]
-        return (change > 1e-3 * length) & (change < 100 * length)
+        moves = optax.tree.sub(new.image, old.position), old.path_direction
+        change, length = (inner(move, sweep.metric(old.parameters, move)) for move in moves)
+        least, most = HEURISTICS.similar_change
+        return (change > least * length) & (change < most * length)
 
-    is_scouting = run_if(old.iteration == 0, worthwhile, old.is_scouting)
-    is_first, is_second = (is_scouting & (old.iteration == count) for count in range(2))
-    ahead = optax.tree.add_scale(old.position, jnp.where(is_first, 1, -0.3), old.heading)
+    follows_path = run_if(old.iteration == 0, is_similar, old.follows_path)
+    is_first, is_second = (follows_path & (old.iteration == count) for count in range(2))
+    ahead = optax.tree.add_scale(old.position, jnp.where(is_first, *HEURISTICS.path_probes), old.path_direction)
     # The warm start itself lies across a kink from the new answer, so its sweep is forgotten.
     accelerator = step.accelerator.restarted(is_first)
     step = step._replace(point=select(is_first | is_second, ahead, step.point), accelerator=accelerator)
-    return step, new._replace(is_scouting=is_scouting)
-
-
-def _default_memory(position: Position, program: Program) -> int:
-    """Several links or a smooth part make for more slow modes, each of which needs a difference."""
-    most = 24 if len(position.z) > 1 or program.has_smooth else 10
-    size = sum(map(real_size, jax.tree.leaves(position)))
-    return max(6 if program.has_smooth else 2, min(most, CACHED_ENTRIES // size))
+    return step, new._replace(follows_path=follows_path)

@@ -13,49 +13,53 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Numeric, cast, gradient, to_real
-from jadmm._problem import Arrays, Group, Program
-from jadmm.solvers._auto._newton import newton_update
-from jadmm.solvers._auto._pencil import DensePencil
-from jadmm.solvers._auto._plan import Node, Plan
-from jadmm.solvers._auto._reformulation import has_newton_step, linearised_part
-from jadmm.solvers._auto._splitting import within
-from jadmm.solvers._auto._terms import flatten, objective_terms, pad, unflatten
-from jadmm.solvers._update import ProxUpdate, Result, Subproblem
+from jadmm._core import Numeric, PyTree, cast, like, replace
+from jadmm._linalg import run_if
+from jadmm._problem import Arrays, Group, PrimalDual, Program
+from jadmm.solvers._auto._forms import flatten, linearised_part, pad, unflatten, within
+from jadmm.solvers._auto._heuristics import HEURISTICS
+from jadmm.solvers._auto._plan import AutoPlan, BlockPlan
+from jadmm.solvers._parts._update import ProxUpdate, Result, Subproblem
 
-ByLink = dict[int, Array]
+ByConstraint = dict[int, Array]  # the kept constraints, and the projections' ties
+ByGroup = dict[int, Array]
+Factors = tuple[tuple[Array | None, ...], tuple[Array | None, ...]]  # of the blocks, and of the projections
 
 
 class Position(NamedTuple):
-    """What the map depends on, and so what acceleration extrapolates. Exact blocks need no entry."""
+    """What the map depends on, and so what acceleration extrapolates. Exact blocks need no entry.
 
-    z: ByLink
-    x: dict[int, Array]
-    loose: dict[tuple[int, int], Array]
+    Attributes:
+        images: By constraint and stage, the term of a stage that is linearised there.
+    """
+
+    z: ByConstraint
+    x: ByGroup
+    images: dict[tuple[int, int], Array]
 
 
-class Tuning(NamedTuple):
-    """The parameters that adapt, and the factorisations that depend on them."""
+class Parameters(NamedTuple):
+    """What adapts during a solve, and the factorisations that depend on it."""
 
-    penalties: ByLink
+    penalties: Array  # one for each constraint, in order
     is_plain: Array  # whether acceleration is off
-    lipschitz: Array
-    curvatures: dict[int, Array]  # by group, the diagonal metrics of the smooth parts that have been measured again
-    safety: Array
-    node_factors: tuple[Array | None, ...]
-    projection_factors: tuple[Array | None, ...]
+    lipschitz: Array  # a factor on the smooth parts' metric
+    corrections: ByGroup  # further factors on it, by entry, where it has been measured again
+    safety: Array  # a factor on the bounds of the linearised constraints
+    factors: Factors
 
 
 class Projected(NamedTuple):
     multiplier: Array
-    pulls: ByLink  # Aᴴ·multiplier for each group
+    pulls: ByConstraint  # Aᴴ·multiplier for each group, by its tie
 
 
 class Outputs(NamedTuple):
-    """`images` holds a stage's term in a link, by (link, stage), unless it is cheap to compute again."""
+    """`images` holds a stage's term, by constraint and stage, unless it is cheap to compute again."""
 
     results: tuple[Result, ...]
     projected: tuple[Projected, ...]
@@ -65,200 +69,233 @@ class Outputs(NamedTuple):
 class Sweep:
     """The map for one program and plan."""
 
-    def __init__(self, program: Program, plan: Plan) -> None:
+    def __init__(self, program: Program, plan: AutoPlan) -> None:
         self.program, self.plan, self.splitting = program, plan, plan.splitting
-        self.groups = plan.splitting.linked(program)
-        self.targets = {k: program.rhs[k] for k in plan.weights if k < len(program.rhs)}
-        self.structs = dict(self.targets)
-        self.members = []
-        for projection in self.splitting.projections:
-            self.members.append(
-                {link: within(program.groups[i], projection.constraints) for i, link in projection.links}
-            )
-            self.structs |= {link: group.struct for link, group in self.members[-1].items()}  # type: ignore[misc]
-        self.linearised = linearised_part(program)
+        self.groups, self.smooth = plan.splitting.tied_groups(program), linearised_part(program)
+        self.members = [
+            {tie: within(program.groups[index], projection.constraints) for index, tie in projection.ties}
+            for projection in self.splitting.projections
+        ]
+        self.targets = {k: program.rhs[k] for k in sorted(plan.weights) if k < len(program.rhs)}
+        self.structs = {k: like(rhs) for k, rhs in self.targets.items()}
+        self.structs |= {tie: group.struct for members in self.members for tie, group in members.items()}
+        pairs = enumerate(zip(self.groups, plan.blocks, strict=True))
         self.inexact = [
-            index
-            for index, (group, node) in enumerate(zip(self.groups, plan.nodes, strict=True))
-            if node.bounds or node.curvature is not None or not group.operators
+            i for i, (group, block) in pairs if block.bounds or block.curvature is not None or not group.operators
         ]
 
-    def penalty(self, tuning: Tuning, link: int) -> Array:
-        return tuning.penalties[link] * pad(self.plan.weights[link], self.structs[link])
+    def __call__(
+        self, parameters: Parameters, position: Position, last: Outputs, slopes: ByGroup
+    ) -> tuple[Position, Outputs]:
+        """T(position). `slopes` is the gradient of the linearised smooth parts there."""
+        first = self._stage(0, parameters, position, last, slopes, {k: -z for k, z in position.z.items()})
+        early = self.images(first, 0)
+        targets = {k: -self.excess(z + 2 * early[k], k) for k, z in position.z.items()}
+        outputs = self._stage(1, parameters, position, first, slopes, targets)
+        late = self.images(outputs, 1)
+        z = {k: z + self.excess(early[k] + late[k], k) for k, z in position.z.items()}
+        x = {index: outputs.results[index].x for index in position.x}
+        return Position(z, x, {side: outputs.images[side] for side in position.images}), outputs
 
-    def node(self, tuning: Tuning, index: int) -> Node:
-        node = self.plan.nodes[index]
-        return node._replace(curvature=tuning.curvatures.get(index, node.curvature))
+    def _stage(
+        self,
+        stage: int,
+        parameters: Parameters,
+        position: Position,
+        last: Outputs,
+        slopes: ByGroup,
+        targets: ByConstraint,
+    ) -> Outputs:
+        """Bring each of the stage's terms near its target."""
+        results, projected, images = list(last.results), list(last.projected), dict(last.images)
+        indices = [index for index, own in enumerate(self.splitting.stages) if own == stage]
+        for index in indices:
+            results[index] = self._update(index, parameters, position, last, slopes.get(index, 0), targets)
+        images |= self._stored_images({index: results[index].x for index in indices})
+        for index, projection in enumerate(self.splitting.projections):
+            if projection.stage == stage:
+                projected[index], copies = self._project(index, parameters, last.projected[index], targets)
+                images |= {(tie, stage): -copy for tie, copy in copies.items()}
+        return Outputs(tuple(results), tuple(projected), images)
 
-    def excess(self, image: Numeric, link: int) -> Array:
+    def _update(
+        self,
+        index: int,
+        parameters: Parameters,
+        position: Position,
+        last: Outputs,
+        slope: Numeric,
+        targets: ByConstraint,
+    ) -> Result:
+        group, block, stage = self.groups[index], self.plan.blocks[index], self.splitting.stages[index]
+        anchor, known = (
+            position.x.get(index, last.results[index].x),
+            {k: position.images[k, stage] for k in block.bounds},
+        )
+        if index not in position.x and not isinstance(block.update, ProxUpdate):
+            known = {k: last.images[k, stage] for k in group.operators}
+        elif index not in position.x and any(d.ndim == len(group.batch) for d in block.update.diagonals):
+            anchor = jnp.zeros_like(anchor)  # every entry is weighed, so the anchor plays no part
+        images = within(group, [k for k in group.operators if k not in known]).forward(anchor) | known
+        pull = slope + group.adjoint(
+            {k: self.penalty(parameters, k) * (image - targets[k]) for k, image in images.items()}
+        )
+
+        def solve(
+            member: Group, block: BlockPlan, correction: Array | None, problem: Subproblem, memory: PyTree
+        ) -> Result:
+            coefficients = self._coefficients(parameters, member, block, correction)
+            return block.update.solve(member, problem._replace(coefficients=coefficients), memory)
+
+        problem = Subproblem(anchor, pull, (), parameters.factors[0][index], None)
+        result = self._unsmoothed(index).map(
+            solve, block, parameters.corrections.get(index), problem, last.results[index].memory
+        )
+        return self._kept(index, result)
+
+    def _unsmoothed(self, index: int) -> Group:
+        """The group without a smooth part that is linearised, as its subproblem sees it."""
+        return (
+            self.groups[index] if self.smooth.groups[index].smooth is None else replace(self.groups[index], smooth=None)
+        )
+
+    def _kept(self, index: int, result: Result) -> Result:
+        """An exact block's subgradient follows from the multipliers, so it is not carried."""
+        return result if index in self.inexact else result._replace(subgradient=None)
+
+    def _coefficients(
+        self, parameters: Parameters, member: Group, block: BlockPlan, correction: Array | None = None
+    ) -> tuple[Numeric, ...]:
+        """Those of a lone block's forms, in the order of `BlockPlan`."""
+        penalties = self.by_constraint(parameters.penalties)
+        found = tuple(penalties[k] * (parameters.safety if k in block.bounds else 1) for k in sorted(member.operators))
+        if block.curvature is not None:
+            return (*found, parameters.lipschitz * (1 if correction is None else correction))
+        return found or (
+            (HEURISTICS.proximal_weight * self.plan.level,) if isinstance(block.update, ProxUpdate) else ()
+        )
+
+    def _project(
+        self, index: int, parameters: Parameters, last: Projected, targets: ByConstraint
+    ) -> tuple[Projected, ByConstraint]:
+        """The point of the constraints nearest the negated targets, as a correction to the last multiplier."""
+        program, members, constraints = self.program, self.members[index], self.splitting.projections[index].constraints
+
+        def copies(projected: Projected) -> ByConstraint:
+            return {tie: -targets[tie] - projected.pulls[tie] / self.penalty(parameters, tie) for tie in members}
+
+        residual = program.residual(program.total(members[tie].forward(copy) for tie, copy in copies(last).items()))
+        pencil, factor = self.plan.pencils[index], parameters.factors[1][index]
+        change = pencil.solve(
+            factor, self._inverse_penalties(index, parameters), flatten([residual[k] for k in constraints])
+        )
+        projected = self._pulled(index, last.multiplier + change)
+        return projected, copies(projected)
+
+    def _inverse_penalties(self, index: int, parameters: Parameters) -> list[Array]:
+        return [1 / self.by_constraint(parameters.penalties)[tie] for tie in self.members[index]]
+
+    def _pulled(self, index: int, multiplier: Array) -> Projected:
+        parts = unflatten(multiplier, self.program, self.splitting.projections[index].constraints)
+        return Projected(multiplier, {tie: group.adjoint(parts) for tie, group in self.members[index].items()})
+
+    def factors(self, parameters: Parameters) -> Factors:
+        def factor(member: Group, block: BlockPlan) -> Array | None:
+            return block.update.factor(self._coefficients(parameters, member, block))
+
+        blocks = tuple(group.map(factor, block) for group, block in zip(self.groups, self.plan.blocks, strict=True))
+        return blocks, tuple(
+            pencil.factor(self._inverse_penalties(i, parameters)) for i, pencil in enumerate(self.plan.pencils)
+        )
+
+    def refactorised(self, parameters: Parameters, condition: Array) -> Factors:
+        """The factors, made anew if `condition` holds."""
+        if not any(factor is not None for factors in parameters.factors for factor in factors):
+            return parameters.factors
+        return jax.lax.stop_gradient(
+            run_if(condition, lambda: jax.lax.stop_gradient(self.factors(parameters)), parameters.factors)
+        )
+
+    def by_constraint(self, values: Array) -> ByConstraint:
+        return dict(zip(self.structs, values, strict=True))
+
+    def penalty(self, parameters: Parameters, k: int) -> Array:
+        return self.by_constraint(parameters.penalties)[k] * pad(self.plan.weights[k], self.structs[k])
+
+    def excess(self, image: Numeric, k: int) -> Array:
         """image − b."""
-        return image - self.targets[link] if link in self.targets else image
+        return image - self.targets[k] if k in self.targets else image
+
+    def variables_at(self, position: Position, outputs: Outputs) -> Arrays:
+        return tuple(position.x.get(index, result.x) for index, result in enumerate(outputs.results))
 
     def images(self, outputs: Outputs, stage: int) -> dict[int, Numeric]:
-        """The stage's term in every link."""
+        """The stage's term in every constraint."""
         images: dict[int, Numeric] = dict.fromkeys(self.structs, 0.0)
         for group, own, result in zip(self.groups, self.splitting.stages, outputs.results, strict=True):
             missing = [k for k in group.operators if own == stage and (k, stage) not in outputs.images]
             images |= within(group, missing).forward(result.x)
         return images | {k: image for (k, own), image in outputs.images.items() if own == stage}
 
-    def stored_images(self, x: dict[int, Array]) -> dict[tuple[int, int], Array]:
-        """The entries of `Outputs.images` that come from the given groups."""
+    def _stored_images(self, x: ByGroup) -> dict[tuple[int, int], Array]:
+        """The entries of `Outputs.images` that come from the given groups. A prox's exact ones are only diagonal."""
         images: dict[tuple[int, int], Array] = {}
         for index, part in x.items():
-            group, node, stage = self.groups[index], self.plan.nodes[index], self.splitting.stages[index]
-            for k, image in (
-                within(group, [k for k in group.operators if k not in node.diagonals]).forward(part).items()
-            ):
+            group, block, stage = self.groups[index], self.plan.blocks[index], self.splitting.stages[index]
+            stored = within(group, list(block.bounds)) if isinstance(block.update, ProxUpdate) else group
+            for k, image in stored.forward(part).items():
                 image = cast(image, self.structs[k].dtype)
                 images[k, stage] = images[k, stage] + image if (k, stage) in images else image
         return images
 
-    def multipliers(self, tuning: Tuning, position: Position, outputs: Outputs, stage: int) -> ByLink:
+    def multipliers(self, parameters: Parameters, position: Position, outputs: Outputs, stage: int) -> ByConstraint:
         """The multipliers that the stage's last update was stationary for, from the position it led to."""
         other = self.images(outputs, 1 - stage)
         shifts = {k: other[k] if stage else -self.excess(other[k], k) for k in position.z}
-        return {k: self.penalty(tuning, k) * (z + shifts[k]) for k, z in position.z.items()}
+        return {k: self.penalty(parameters, k) * (z + shifts[k]) for k, z in position.z.items()}
 
-    def __call__(
-        self, tuning: Tuning, position: Position, last: Outputs, slopes: Arrays | None
-    ) -> tuple[Position, Outputs]:
-        """T(position). `slopes` is the gradient of the smooth parts there."""
-        first = self._stage(0, tuning, position, last, slopes, {k: -z for k, z in position.z.items()})
-        early = self.images(first, 0)
-        targets = {k: -self.excess(z + 2 * early[k], k) for k, z in position.z.items()}
-        outputs = self._stage(1, tuning, position, first, slopes, targets)
-        late = self.images(outputs, 1)
-        z = {k: z + self.excess(early[k] + late[k], k) for k, z in position.z.items()}
-        x = {index: outputs.results[index].x for index in position.x}
-        return Position(z, x, {side: outputs.images[side] for side in position.loose}), outputs
-
-    def _stage(
-        self, stage: int, tuning: Tuning, position: Position, last: Outputs, slopes: Arrays | None, targets: ByLink
-    ) -> Outputs:
-        """Bring each of the stage's terms near its target."""
-        results, projected, images = list(last.results), list(last.projected), dict(last.images)
-        indices = [index for index, own in enumerate(self.splitting.stages) if own == stage]
-        for index in indices:
-            results[index] = self._update(index, tuning, position, last, slopes[index] if slopes else None, targets)
-        images |= self.stored_images({index: results[index].x for index in indices})
+    def position_at(self, parameters: Parameters, start: PrimalDual) -> tuple[Position, Outputs]:
+        """The position and outputs that a sweep would have left if it had ended at `start`."""
+        multipliers, images, projected = dict(enumerate(start.dual)), self._stored_images(dict(enumerate(start.x))), []
         for index, projection in enumerate(self.splitting.projections):
-            if projection.stage == stage:
-                projected[index], copies = self._project(index, tuning, last.projected[index], targets)
-                images |= {(link, stage): -copy for link, copy in copies.items()}
-        return Outputs(tuple(results), tuple(projected), images)
-
-    def _update(
-        self, index: int, tuning: Tuning, position: Position, last: Outputs, slope: Array | None, targets: ByLink
-    ) -> Result:
-        group, node, stage = self.groups[index], self.node(tuning, index), self.splitting.stages[index]
-        anchor = position.x.get(index, last.results[index].x)
-        if (
-            index not in position.x
-            and node.pencil is None
-            and any(d.ndim == len(group.batch) for d in node.diagonals.values())
-        ):
-            anchor = jnp.zeros_like(anchor)  # every entry is weighed, so the anchor plays no part
-        known = {k: position.loose[k, stage] for k in node.bounds}
-        if index not in position.x and node.pencil is not None:
-            known = {k: last.images[k, stage] for k in group.operators}
-        images = within(group, [k for k in group.operators if k not in known]).forward(anchor) | known
-        pull = group.adjoint({k: self.penalty(tuning, k) * (image - targets[k]) for k, image in images.items()})
-        pull = pull if slope is None else pull + slope
-
-        def prox(member: Group, node: Node, anchor: Array, pull: Array, memory: object) -> Result:
-            weight = sum(tuning.penalties[k] * d for k, d in node.diagonals.items()) + self._proximal(
-                tuning, member, node
-            )
-            result = ProxUpdate().solve(member, Subproblem(anchor, pull, 0.0, weight), memory)
-            return result if index in position.x else result._replace(subgradient=None)
-
-        def solve(member: Group, node: Node, anchor: Array, pull: Array, factor: Array | None) -> Result:
-            assert node.pencil is not None
-            total = pull + gradient(member.function._value, anchor)[1]
-            return Result(
-                anchor - node.pencil.solve(factor, self.coefficients(tuning, member, node), total), None, None
-            )
-
-        def newton(member: Group, node: Node, anchor: Array, pull: Array, old: Result) -> Result:
-            assert isinstance(node.pencil, DensePencil) and member.smooth is not None
-            # An extrapolated anchor may be outside the smooth part's domain, and the last answer is not.
-            matrix = node.pencil.matrix(self.coefficients(tuning, member, node))
-            slope = to_real(pull + gradient(member.function._value, anchor)[1]) + matrix @ to_real(old.x - anchor)
-            x, memory = newton_update(member.smooth._value, old.x, slope, matrix, old.memory)
-            return Result(x, None, memory)
-
-        if node.pencil is None:
-            return group.map(prox, node, anchor, pull, last.results[index].memory)
-        if has_newton_step(group):
-            return group.map(newton, node, anchor, pull, last.results[index])
-        return group.map(solve, node, anchor, pull, tuning.node_factors[index])
-
-    def _proximal(self, tuning: Tuning, member: Group, node: Node) -> Numeric:
-        """The diagonal weight of a lone block's linearised terms."""
-        weight = sum(tuning.safety * tuning.penalties[k] * bound for k, bound in node.bounds.items())
-        if node.curvature is not None:
-            return weight + tuning.lipschitz * node.curvature
-        # With nothing to weigh it, a block takes proximal-point steps that are long in its own units.
-        return weight if member.operators or node.pencil is not None else 1e-3 * self.plan.level
-
-    def coefficients(self, tuning: Tuning, member: Group, node: Node) -> list[Array]:
-        links = [tuning.penalties[k] * (tuning.safety if k in node.bounds else 1) for k in sorted(member.operators)]
-        smooth = [] if node.curvature is None else [tuning.lipschitz]
-        return links + smooth + [jnp.ones_like(tuning.safety)] * len(objective_terms(member))
-
-    def _project(self, index: int, tuning: Tuning, last: Projected, targets: ByLink) -> tuple[Projected, ByLink]:
-        """The point of the constraints nearest the negated targets, as a correction to the last multiplier."""
-        program, members = self.program, self.members[index]
-        constraints = self.splitting.projections[index].constraints
-        guess = {link: -targets[link] - last.pulls[link] / self.penalty(tuning, link) for link in members}
-        residual = program.residual(program.total(group.forward(guess[link]) for link, group in members.items()))
-        scales = [1 / tuning.penalties[link] for link in members]
-        change = self.plan.pencils[index].solve(
-            tuning.projection_factors[index], scales, flatten([residual[k] for k in constraints])
+            projected.append(self._pulled(index, flatten([start.dual[k] for k in projection.constraints])))
+            multipliers |= projected[-1].pulls
+            images |= {(tie, projection.stage): -start.x[group] for group, tie in projection.ties}
+        results = tuple(
+            self._kept(index, group.map(lambda member, block, x: block.update.first(member, x), block, x))
+            for index, (group, block, x) in enumerate(zip(self.groups, self.plan.blocks, start.x, strict=True))
         )
-        projected = self.pulled(index, last.multiplier + change)
-        return projected, {
-            link: -targets[link] - projected.pulls[link] / self.penalty(tuning, link) for link in members
-        }
+        outputs = Outputs(results, tuple(projected), images)
+        late = self.images(outputs, 1)
+        z = {k: multipliers[k] / self.penalty(parameters, k) + self.excess(late[k], k) for k in self.structs}
+        x = {index: start.x[index] for index in self.inexact}
+        return Position(z, x, {side: images[side] for side in self.splitting.linearised}), outputs
 
-    def pulled(self, index: int, multiplier: Array) -> Projected:
-        parts = unflatten(multiplier, self.program, self.splitting.projections[index].constraints)
-        return Projected(multiplier, {link: group.adjoint(parts) for link, group in self.members[index].items()})
-
-    def factorised(self, tuning: Tuning) -> Tuning:
-        """`tuning` with its factorisations brought up to date."""
-
-        def factor(member: Group, node: Node) -> Array | None:
-            is_factorised = node.pencil is not None and not has_newton_step(member)
-            return node.pencil.factor(self.coefficients(tuning, member, node)) if is_factorised else None  # type: ignore[union-attr]
-
-        nodes = tuple(group.map(factor, node) for group, node in zip(self.groups, self.plan.nodes, strict=True))
-        pairs = zip(self.plan.pencils, self.members, strict=True)
-        projections = tuple(
-            solver.factor([1 / tuning.penalties[link] for link in members]) for solver, members in pairs
-        )
-        return tuning._replace(node_factors=nodes, projection_factors=projections)
-
-    def smooth_metric(self, tuning: Tuning, x: dict[int, Array]) -> dict[int, Array]:
+    def smooth_metric(self, parameters: Parameters, x: ByGroup) -> ByGroup:
         """The metric that is meant to majorise the smooth parts' Hessian, applied to `x`."""
 
-        def apply(_: Group, curvature: Array | None, part: Array) -> Array:
-            return 0 * part if curvature is None else tuning.lipschitz * curvature * part
+        def apply(index: int, part: Array) -> Array:
+            if (curvature := self.plan.blocks[index].curvature) is None:
+                return jnp.zeros_like(part)
+            return parameters.lipschitz * pad(curvature * parameters.corrections.get(index, 1), part) * part
 
-        return {i: self.groups[i].map(apply, self.node(tuning, i).curvature, part) for i, part in x.items()}
+        return {index: apply(index, part) for index, part in x.items()}
 
-    def loose_metric(self, tuning: Tuning, position: Position) -> Position:
-        """The proximal terms of the loose links, bound − AᴴωA, which must be positive semidefinite."""
+    def bound_metric(self, parameters: Parameters, position: Position) -> Position:
+        """The proximal terms of the linearised constraints, bound − AᴴωA, which must be positive semidefinite."""
+        penalties = self.by_constraint(parameters.penalties)
 
-        def apply(member: Group, node: Node, part: Array) -> Array:
-            return self._proximal(tuning, member, node._replace(curvature=None)) * part
+        def apply(index: int, part: Array) -> Array:
+            block = self.plan.blocks[index]
+            if isinstance(block.update, ProxUpdate) and block.curvature is None and not self.groups[index].operators:
+                return HEURISTICS.proximal_weight * self.plan.level * part
+            return sum(parameters.safety * penalties[k] * pad(bound, part) for k, bound in block.bounds.items()) * part
 
-        x = {index: self.groups[index].map(apply, self.plan.nodes[index], part) for index, part in position.x.items()}
-        return Position({}, x, {side: -self.penalty(tuning, side[0]) * image for side, image in position.loose.items()})
+        images = {side: -self.penalty(parameters, side[0]) * image for side, image in position.images.items()}
+        return Position({}, {index: apply(index, part) for index, part in position.x.items()}, images)
 
-    def metric(self, tuning: Tuning, position: Position) -> Position:
+    def metric(self, parameters: Parameters, position: Position) -> Position:
         """The metric in which the map is averaged."""
-        loose, smooth = self.loose_metric(tuning, position), self.smooth_metric(tuning, position.x)
-        z = {k: self.penalty(tuning, k) * z for k, z in position.z.items()}
-        return Position(z, {index: part + smooth[index] for index, part in loose.x.items()}, loose.loose)
+        bound, smooth = self.bound_metric(parameters, position), self.smooth_metric(parameters, position.x)
+        z = {k: self.penalty(parameters, k) * z for k, z in position.z.items()}
+        return Position(z, {index: part + smooth[index] for index, part in bound.x.items()}, bound.images)

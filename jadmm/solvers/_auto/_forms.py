@@ -1,4 +1,4 @@
-"""The positive semidefinite maps that make up a block's or a projection's linear system."""
+"""The quadratic forms that make up a block's or a projection's linear system."""
 
 from __future__ import annotations
 
@@ -8,16 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import Numeric, like, real_size, squared, zeros
-from jadmm._linalg import Factor, Gram
+from jadmm._core import Numeric, like, real_size, replace, squared
+from jadmm._linalg import LARGEST_FORMED, Factor, Gram, QuadraticForm, cheapest_pencil
 from jadmm._problem import Group, Program
-from jadmm.functions._arguments import takes_step
 from jadmm.operators import Diagonal, Matrix, Operator
 from jadmm.operators._base import adjoint
-from jadmm.solvers._auto._pencil import Term
-from jadmm.solvers._weights import hessian_product
-
-LARGEST_PROBE = 30_000_000  # entries of the temporary array that forming AAᴴ from products may take
+from jadmm.solvers._auto._heuristics import HEURISTICS
+from jadmm.solvers._parts._update import fits_prox, hessian_form
 
 
 def pad(value: Numeric, x: Array | ShapeDtypeStruct) -> Numeric:
@@ -30,33 +27,63 @@ def is_multiple(operator: Operator) -> bool:
     return isinstance(operator, Diagonal) and not jnp.ndim(operator.values)
 
 
-def link_term(member: Group, link: int, weights: Numeric = 1.0) -> Term:
+def constraint_form(member: Group, k: int, weights: Numeric = 1.0) -> QuadraticForm:
     """Aᴴ diag(weights) A for one of a lone block's operators."""
-    operator, source = member.operators[link], member.source
+    operator, source = member.operators[k], member.source
     if is_multiple(operator):
-        return Term(Gram(weights * squared(operator.values)))  # type: ignore[attr-defined]
-    return Term(operator._gram(source, weights), lambda x: adjoint(operator, weights * operator._apply(x), source))
+        return QuadraticForm(Gram(weights * squared(operator.values)))  # type: ignore[attr-defined]
+    return QuadraticForm(
+        operator._gram(source, weights), lambda x: adjoint(operator, weights * operator._apply(x), source)
+    )
 
 
-def objective_terms(member: Group) -> list[Term]:
-    """The Hessian of a lone block's quadratic function, unless it is known to be zero."""
-    hessian = member.function._hessian(member.source)
-    if hessian is not None and hessian.is_diagonal and isinstance(hessian.diagonal, float) and not hessian.diagonal:
-        return []
-    return [Term(hessian, lambda x: hessian_product(member.function._value, zeros(member.source))(x))]
+def has_newton_step(group: Group) -> bool:
+    """Whether the group's smooth part stays in its subproblem, which Newton's method solves."""
+    return group.smooth is not None and group.function._is_quadratic and real_size(group.source) <= LARGEST_FORMED
 
 
-def fits(member: Group, gram: Gram | None) -> bool:
-    """Whether adding ½⟨x, gram·x⟩ leaves a lone block's subproblem a prox."""
-    is_diagonal = gram is not None and gram.is_diagonal
-    return is_diagonal and takes_step(member.function, jnp.shape(gram.diagonal), member.source.shape)  # type: ignore[union-attr]
+def linearised_part(program: Program) -> Program:
+    """The program with only those smooth parts that are linearised."""
+    return replace(program, groups=tuple(replace(g, smooth=None) if has_newton_step(g) else g for g in program.groups))
+
+
+def function_form(member: Group) -> QuadraticForm:
+    """The Hessian of a lone block's quadratic function."""
+    return hessian_form(replace(member, smooth=None))
 
 
 def is_factorised(member: Group) -> bool:
     """Whether a lone block's exact update is a linear solve rather than a prox."""
     function = member.function
-    plain = function._is_elementwise and all(fits(member, link_term(member, k).gram) for k in member.operators)
+    plain = function._is_elementwise and all(
+        fits_prox(member, constraint_form(member, k).gram) for k in member.operators
+    )
     return function._is_quadratic and not plain
+
+
+def within(group: Group, constraints: Sequence[int]) -> Group:
+    """The group with its operators in these constraints alone."""
+    return replace(group, operators={k: operator for k, operator in group.operators.items() if k in constraints})
+
+
+def users(groups: Sequence[Group], constraint: int) -> list[int]:
+    return [index for index, group in enumerate(groups) if constraint in group.operators]
+
+
+def inexact_constraints(group: Group) -> set[int]:
+    """The constraints that stand between a group and a cheap exact update."""
+
+    def find(member: Group) -> set[int]:
+        forms = {k: constraint_form(member, k) for k in member.operators}
+        if has_newton_step(member):
+            return set()
+        if not is_factorised(member):
+            return {k for k, form in forms.items() if not fits_prox(member, form.gram)}
+        if cheapest_pencil([*forms.values(), function_form(member)], member.source) is not None:
+            return set()
+        return {k for k, form in forms.items() if form.gram is None or not form.gram.is_scalar}
+
+    return group.inspect(find) | {k for k in group.operators if group.sharing(k) > 1}
 
 
 def flatten(arrays: Sequence[Array]) -> Array:
@@ -70,13 +97,13 @@ def unflatten(array: Array, program: Program, constraints: Sequence[int]) -> dic
     return {k: part.reshape(target.shape) for k, part, target in zip(constraints, parts, targets, strict=True)}
 
 
-def constraint_terms(
+def projection_forms(
     program: Program, constraints: Sequence[int], groups: Sequence[Group], weights: Sequence[Array]
-) -> tuple[list[Term], ShapeDtypeStruct]:
+) -> tuple[list[QuadraticForm], ShapeDtypeStruct]:
     """A diag(weights) Aᴴ for each group of a projection, and the shape that those act on."""
     target = like(flatten([program.rhs[k] for k in constraints]))
 
-    def term(group: Group, weight: Array) -> Term:
+    def term(group: Group, weight: Array) -> QuadraticForm:
         def apply(y: Array) -> Array:
             image = program.total(
                 [group.forward(pad(weight, group.struct) * group.adjoint(unflatten(y, program, constraints)))]
@@ -85,8 +112,8 @@ def constraint_terms(
 
         is_structured = len(constraints) == 1 and group.source.dtype == target.dtype
         gram = _cogram(group, constraints[0], weight) if is_structured else None
-        is_affordable = real_size(target) * group.struct.size <= LARGEST_PROBE
-        return Term(gram, apply if is_affordable else None)
+        is_affordable = real_size(target) * group.struct.size <= HEURISTICS.largest_probe
+        return QuadraticForm(gram, apply if is_affordable else None)
 
     return list(map(term, groups, weights)), target
 
@@ -95,7 +122,7 @@ def _cogram(group: Group, constraint: int, weights: Array) -> Gram | None:
     def own(member: Group, weights: Array) -> Gram | None:
         operator = member.operators[constraint]
         return (
-            link_term(member, constraint, weights).gram
+            constraint_form(member, constraint, weights).gram
             if is_multiple(operator)
             else operator._cogram(member.source, weights)
         )

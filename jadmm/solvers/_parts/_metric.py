@@ -1,4 +1,4 @@
-"""The proximal terms that make a stage's subproblems majorise the augmented Lagrangian.
+"""The proximal terms that make a set's subproblems majorise the augmented Lagrangian.
 
 Lemma 3 and Theorem 5 of Lu, Feng, Yan and Lin, "A unified alternating direction method of
 multipliers by majorization minimization".
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,10 @@ from jax import Array
 from jadmm._core import Numeric, divide, replace
 from jadmm._linalg import largest_eigenvalue
 from jadmm._problem import Arrays, Group, Program
-from jadmm.solvers._stage import Rows, Stage
-from jadmm.solvers._weights import STRICT, joint_norm
+from jadmm.solvers._parts._partition import BlockSet
+from jadmm.solvers._parts._weights import STRICT, joint_norm
+
+Rows = dict[int, Array]  # by constraint index
 
 
 class Metric(NamedTuple):
@@ -50,28 +52,30 @@ def sharing(program: Program, indices: Sequence[int], constraint: int) -> int:
     return sum(program.groups[index].sharing(constraint) for index in indices)
 
 
-def is_alone(program: Program, stage: Stage, index: int) -> bool:
+def is_alone(program: Program, block_set: BlockSet, index: int) -> bool:
     """Whether no block that moves at the same time can share a constraint with one of this group."""
-    return stage.in_turn or all(sharing(program, stage.groups, k) == 1 for k in program.groups[index].operators)
+    return block_set.in_turn or all(sharing(program, block_set.groups, k) == 1 for k in program.groups[index].operators)
 
 
 def parallel_metrics(
-    program: Program, stage: Stage, norms: Sequence[Rows], linearised: Sequence[bool]
-) -> dict[int, Metric]:
-    """Metrics for a stage's groups, such that Σ_i ‖Δx_i‖²_metric ≥ ‖Σ_i A_i Δx_i‖² within each pass."""
-    if stage.in_turn:
-        return {i: own_metric(program.groups[i], norms[i], linearised[i]) for i in stage.groups}
-    one_pass = functools.partial(_one_pass, program, stage.groups, norms, linearised)
-    if stage.first is None:
-        return one_pass([jnp.ones(program.groups[index].batch, bool) for index in stage.groups])
-    both = jax.vmap(one_pass)(stage.passes())
-    return {
-        index: Metric(*(jnp.where(mask, part[0], part[1]) for part in both[index]))
-        for index, mask in zip(stage.groups, stage.first, strict=True)
-    }
+    program: Program, sets: Sequence[BlockSet], norms: Sequence[Rows], linearised: Sequence[bool]
+) -> tuple[Metric, ...]:
+    """The least metrics with Σ_i ‖Δx_i‖²_metric ≥ ‖Σ_i A_i Δx_i‖² within each set."""
+    groups, metrics = program.groups, {}
+    if sets[0].masks is not None:
+        masks = jax.tree.map(lambda *both: jnp.stack(both), *(block_set.masks for block_set in sets))
+        both = jax.vmap(functools.partial(_set_metrics, program, sets[0].groups, norms, linearised))(masks)
+        return tuple(Metric(*(jnp.where(first, *part) for part in both[i])) for i, first in enumerate(sets[0].masks))
+    for block_set in sets:
+        if block_set.in_turn:
+            metrics |= {i: own_metric(groups[i], norms[i], linearised[i]) for i in block_set.groups}
+        else:
+            whole = [jnp.ones(groups[i].batch, bool) for i in block_set.groups]
+            metrics |= _set_metrics(program, block_set.groups, norms, linearised, whole)
+    return tuple(metrics[index] for index in range(len(groups)))
 
 
-def _one_pass(
+def _set_metrics(
     program: Program, indices: Sequence[int], norms: Sequence[Rows], linearised: Sequence[bool], masks: Sequence[Array]
 ) -> dict[int, Metric]:
     groups, present = program.groups, dict(zip(indices, masks, strict=True))
@@ -110,7 +114,7 @@ def _clusters(program: Program, indices: Sequence[int]) -> list[list[int]]:
     return clusters
 
 
-def tightest(bound: Callable[[Any], Array], sizes: Sequence[Array], ceiling: Numeric = jnp.inf) -> list[Array]:
+def tightest(bound: Callable[[list[Array]], Array], sizes: Sequence[Array], ceiling: Numeric = jnp.inf) -> list[Array]:
     """Weights D·bound(D), for D = `sizes` or D = I, whichever have the smaller product.
 
     The choice is made for all blocks at once, as the least of the two for each block would bound

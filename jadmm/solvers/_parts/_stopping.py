@@ -5,6 +5,7 @@ from __future__ import annotations
 from jax import Array
 
 from jadmm._core import Checked, Numeric, as_parameter, converted
+from jadmm.solvers._parts._penalty import Progress
 
 
 class StepTest(Checked):
@@ -24,8 +25,8 @@ class StepTest(Checked):
     feasibility: Numeric = converted(as_parameter, default=1e-3)
     stationarity: Numeric = converted(as_parameter, default=1e-4)
 
-    def _fires(self, feasibility: Array, stationarity: Array) -> Array:
-        return (feasibility < self.feasibility) & (stationarity < self.stationarity)
+    def _fires(self, progress: Progress) -> Array:
+        return (progress.feasibility < self.feasibility) & (progress.stationarity < self.stationarity)
 
 
 def as_step_test(stop: object) -> StepTest | None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -26,10 +25,19 @@ from jadmm._core import (
     inner,
     norm,
     static,
-    zeros,
 )
+from jadmm._linalg import Gram, QuadraticForm, fixed_pencil
 from jadmm._problem import Group
-from jadmm.solvers._update import Result, Subproblem, Update
+from jadmm.solvers._parts._metric import Metric
+from jadmm.solvers._parts._update import (
+    Result,
+    Subproblem,
+    Update,
+    differentiable_terms,
+    direct_update,
+    hessian_form,
+    terms_of,
+)
 
 
 def _as_schedule(schedule: Any) -> Any:
@@ -81,15 +89,24 @@ def as_inexact(inexact: Any) -> Inexact:
     return inexact if isinstance(inexact, Inexact) else Inexact(inexact)
 
 
-def differentiable_terms(member: Group, with_function: bool = True) -> Callable[[Array], Array]:
-    """The member's smooth part, with its function or without."""
-    terms = [term for term in (member.function if with_function else None, member.smooth) if term is not None]
-    return lambda x: sum((term._value(x) for term in terms), member.per_member(0))
+def block_update(
+    inexact: Inexact, linearised: bool, is_proportional: bool, member: Group, metric: Metric, size: Array, length: Array
+) -> Update:
+    """The update for the forms AᴴA and I: direct if one factorisation serves every penalty, and otherwise iterative.
 
-
-def hessian_of(member: Group) -> Callable[[Array], Array]:
-    """The product with the constant Hessian of a quadratic member."""
-    return jax.linearize(lambda x: gradient(differentiable_terms(member), x)[1], zeros(member.source))[1]
+    `is_proportional` promises that the two coefficients are always one multiple of `metric`.
+    """
+    is_coupled = bool(member.operators) and not linearised
+    forms = [
+        QuadraticForm(member.gram(), member.normal) if is_coupled else QuadraticForm(Gram()),
+        QuadraticForm(Gram(1.0)),
+    ]
+    ratio = metric if is_coupled and is_proportional else None if is_coupled else (0.0, 1.0)
+    if direct := direct_update(member, forms, lambda forms: fixed_pencil(forms, member.source, ratio)):
+        return direct
+    kind: type[InnerUpdate] = QuasiNewtonUpdate if member.function._is_smooth else ProximalGradientUpdate
+    kind = ConjugateGradientUpdate if all(term._is_quadratic for term in terms_of(member)) else kind
+    return kind(size, length * (inexact.criterion == "B"), member.per_member(inexact.max_iter), is_coupled)
 
 
 class InnerUpdate(Update):
@@ -98,7 +115,7 @@ class InnerUpdate(Update):
     Attributes:
         squared_norm: ‖A‖², which sets the first step.
         reach: l in criterion (B), or 0 for criterion (A).
-        coupled: Whether `coupling` can be other than 0.
+        coupled: Whether the coefficient of AᴴA can be other than 0.
     """
 
     squared_norm: Array
@@ -106,32 +123,36 @@ class InnerUpdate(Update):
     max_iter: Array
     coupled: bool = static()
 
+    def first(self, member: Group, x: Array) -> Result:
+        return Result(x, None, None, jnp.zeros((), jnp.int32))
+
     def _curvature(self, problem: Subproblem) -> Array:
-        curvature = problem.coupling * self.squared_norm + problem.weight
+        coupling, weight = problem.coefficients
+        curvature = coupling * self.squared_norm + weight
         return jnp.where(curvature > 0, curvature, 1)
 
     def _bend(self, member: Group, problem: Subproblem, step: Array) -> Array:
-        bend = problem.weight * step
-        return bend + problem.coupling * member.normal(step) if self.coupled else bend
+        coupling, weight = problem.coefficients
+        return weight * step + coupling * member.normal(step) if self.coupled else weight * step
 
     def _tolerance(self, problem: Subproblem) -> Callable[[Array], Array]:
         scale = norm(problem.gradient) + self._curvature(problem) * norm(problem.anchor)
         rounding = 4 * epsilon(problem.anchor.dtype) * scale
 
-        def allowed(x: Array) -> Array:
+        def tolerance(x: Array) -> Array:
             moved = norm(x - problem.anchor)
             # The anchor itself never passes, or a loose tolerance would freeze the block.
             fraction = jnp.minimum(1, divide(moved, self.reach, 1))
             return jnp.maximum(jnp.where(moved > 0, problem.tolerance * fraction, 0), rounding)
 
-        return allowed
+        return tolerance
 
 
 class ConjugateGradientUpdate(InnerUpdate):
     """Everything is quadratic."""
 
     def solve(self, member: Group, problem: Subproblem, memory: PyTree) -> Result:
-        hessian = hessian_of(member)
+        hessian = hessian_form(member).apply
         slope = problem.gradient + gradient(differentiable_terms(member), problem.anchor)[1]
         x, count = _linalg.conjugate_gradients(
             lambda step: hessian(step) + self._bend(member, problem, step),
@@ -147,13 +168,13 @@ class QuasiNewtonUpdate(InnerUpdate):
     """Everything is differentiable."""
 
     def solve(self, member: Group, problem: Subproblem, memory: PyTree) -> Result:
-        terms = differentiable_terms(member)
+        terms, (coupling, weight) = differentiable_terms(member), problem.coefficients
 
         def model(x: Array) -> Array:
             step = x - problem.anchor
             image = member.forward(step) if self.coupled else {}
-            coupling = sum(problem.coupling * inner(part, part) / 2 for part in image.values())
-            return terms(x) + inner(problem.gradient + problem.weight * step / 2, step) + coupling
+            square = sum(inner(part, part) for part in image.values())
+            return terms(x) + inner(problem.gradient + weight * step / 2, step) + coupling * square / 2
 
         step = 1 / self._curvature(problem)
         x, count = _linalg.lbfgs(model, problem.anchor, self._tolerance(problem), self.max_iter, step)
@@ -163,8 +184,8 @@ class QuasiNewtonUpdate(InnerUpdate):
 class ProximalGradientUpdate(InnerUpdate):
     """The function has a prox. The memory is the Lipschitz constant as a multiple of `_curvature`."""
 
-    def memory(self, member: Group) -> PyTree:
-        return member.per_member(1)
+    def first(self, member: Group, x: Array) -> Result:
+        return Result(x, jnp.zeros_like(x), member.per_member(1), jnp.zeros((), jnp.int32))
 
     def solve(self, member: Group, problem: Subproblem, memory: PyTree) -> Result:
         smooth, curvature = differentiable_terms(member, with_function=False), self._curvature(problem)

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Module, divide, epsilon, finite_or, gradient, inner, noise, norm, replace, squared
+from jadmm._core import PyTree, divide, finite_or, gradient, noise, norm, replace, squared
 from jadmm._linalg import largest_eigenvalue
 from jadmm._problem import Arrays, Group, Program, Units
 from jadmm.operators._base import adjoint
@@ -31,14 +30,17 @@ def squared_norms(group: Group) -> dict[int, Array]:
     return jax.lax.stop_gradient(group.map(lambda member: {k: bound(member, k) for k in member.operators}))
 
 
-def joint_norm(program: Program, indices: Sequence[int], metric: Sequence[Array]) -> Array:
-    """‖A·D^(-1/2)‖² from above, where A holds the given groups and D is their diagonal `metric`."""
+def joint_norm(
+    program: Program, indices: Sequence[int], metric: Sequence[Array], rows: Mapping[int, Array] | None = None
+) -> Array:
+    """‖W^(1/2)·A·D^(-1/2)‖² from above, where A holds the given groups, D is their `metric` and W weighs the `rows`."""
     groups = [program.groups[index] for index in indices]
     scalings = [divide(1, jnp.sqrt(group.spread(part))) for group, part in zip(groups, metric, strict=True)]
 
     def multiply(x: list[Array]) -> list[Array]:
         image = program.total(map(Group.forward, groups, map(jnp.multiply, scalings, x)))
-        return [scaling * group.adjoint(image) for group, scaling in zip(groups, scalings, strict=True)]
+        weighted = [image[k] * (rows or {}).get(k, 1) for k in range(len(image))]
+        return [scaling * group.adjoint(weighted) for group, scaling in zip(groups, scalings, strict=True)]
 
     return largest_eigenvalue(multiply, [group.struct for group in groups])
 
@@ -48,7 +50,7 @@ def weighted_square(groups: Sequence[Group], weights: Sequence[Array], x: Sequen
     return jnp.asarray(sum(jnp.sum(g.spread(w) * squared(part)) for g, w, part in zip(groups, weights, x, strict=True)))
 
 
-def hessian_product(fn: Callable[..., Array], x: object) -> Callable[[Any], Any]:
+def hessian_product(fn: Callable[..., Array], x: PyTree) -> Callable[[PyTree], PyTree]:
     """v ↦ ∇²fn(x)·v, with non-finite entries set to 0."""
     _, product = jax.linearize(lambda x: gradient(fn, x)[1], x)
     return lambda v: jax.tree.map(finite_or, product(v))
@@ -94,26 +96,3 @@ def natural_penalty(units: Units, part: int = 0) -> Array:
     """The ratio of a multiplier's size to a variable's, in balanced units; 1 for a size that is unknown."""
     slope, length = units.slope[part], units.length[part]
     return jnp.where(slope > 0, slope, 1) / jnp.where(length > 0, length, 1)
-
-
-class Linearisation(Module):
-    """The smooth parts' value and gradient at the current point, and their Lipschitz estimates."""
-
-    value: Array
-    gradient: Arrays
-    lipschitz: Arrays
-
-    def shortfall(self, program: Program, following: Linearisation, step: Arrays) -> Array:
-        """The factor by which the estimates must grow to majorise over `step`, or 1 if they do."""
-        allowed = weighted_square(program.groups, self.lipschitz, step)
-        rounding = 100 * epsilon(program.precision)
-        excess = 2 * (following.value - self.value - inner(self.gradient, step))
-        excess -= rounding * (jnp.abs(self.value) + jnp.abs(following.value))
-        # The secant test stays sharp for steps so small that the values no longer differ.
-        secant = inner(following.gradient, step) - inner(self.gradient, step)
-        secant -= rounding * (norm(self.gradient) + norm(following.gradient)) * norm(step)
-        # Near a solution the gradient is a small difference of large terms, and both tests see only rounding.
-        visible = allowed > rounding**2 * jnp.abs(self.value)
-        needed = jnp.where(visible, divide(jnp.minimum(jnp.maximum(excess, secant), 2 * secant), allowed), 0)
-        needed = jnp.where(jnp.isfinite(following.value + secant), needed, jnp.inf)
-        return jax.lax.stop_gradient(jnp.where(needed <= 1, 1, jnp.clip(needed, 2, 100)))

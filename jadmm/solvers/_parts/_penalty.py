@@ -1,4 +1,4 @@
-"""Rules for the penalty β, shared by the papers' solvers."""
+"""Rules for the penalty β, and the balance of movements that Auto uses too."""
 
 from __future__ import annotations
 
@@ -11,19 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import (
-    Checked,
-    Numeric,
-    PyTree,
-    Requirements,
-    as_parameter,
-    cast,
-    converted,
-    divide,
-    epsilon,
-    norm,
-    select,
-)
+from jadmm._core import Checked, Numeric, PyTree, Requirements, as_parameter, cast, converted, divide, epsilon, norm
 
 
 class Progress(NamedTuple):
@@ -31,17 +19,32 @@ class Progress(NamedTuple):
 
     Attributes:
         iteration: How many have been taken.
+        feasibility: ‖Ax − b‖ / ‖b‖, the left side of (21) in Lin, Liu and Li.
+        stationarity: The left side of their (22), or of (40) when smooth parts are linearised.
         variables: Computes x and the multipliers in the method's own metric, which may cost a product.
-        stationarity: The left side of (22) or (40) in Lin, Liu and Li.
     """
 
     iteration: Array
-    variables: Callable[[], tuple[PyTree, PyTree]]
+    feasibility: Array
     stationarity: Array
+    variables: Callable[[], tuple[PyTree, PyTree]]
 
 
 class PenaltyRule(Checked):
-    """How the penalty starts and changes. Without `initial`, the start is derived from the data."""
+    """How the penalty β starts and changes. Without `initial`, the start is derived from the data.
+
+    A subclass gives `update`, and `first_memory` if it keeps anything. Annotated attributes become arguments.
+
+    Example:
+        >>> class Doubling(solvers.PenaltyRule):
+        ...     until: int = 3
+        ...
+        ...     def update(self, penalty, memory, progress):
+        ...         return jnp.where(progress.iteration <= self.until, 2 * penalty, penalty), memory
+        >>> solver, problem = solvers.GaussSeidel(Doubling(0.25)), Problem([Block(F.L1Norm())], rhs=[1.0])
+        >>> float(solver.step(problem, solver.init(problem)).penalty)
+        0.5
+    """
 
     initial: Numeric = converted(as_parameter, default=None)
 
@@ -54,11 +57,13 @@ class PenaltyRule(Checked):
         cold = default if self.initial is None else cast(self.initial, default.dtype)
         return cast(jnp.where(warm > 0, warm, cold), default.dtype)
 
-    def _memory(self, progress: Progress) -> PyTree:
+    def first_memory(self, progress: Progress) -> PyTree:
+        """What `update` first gets as its `memory`."""
         return None
 
-    def _next(self, penalty: Array, memory: PyTree, progress: Progress) -> tuple[Array, PyTree]:
-        raise NotImplementedError
+    def update(self, penalty: Array, memory: PyTree, progress: Progress) -> tuple[Array, PyTree]:
+        """The next penalty and memory, after an iteration."""
+        raise NotImplementedError(f"{type(self).__name__} must define `update(self, penalty, memory, progress)`")
 
 
 class ConstantPenalty(PenaltyRule):
@@ -73,7 +78,7 @@ class ConstantPenalty(PenaltyRule):
     def _first(self, default: Array, warm: Numeric) -> Array:
         return super()._first(default, warm if self.initial is None else jnp.nan)
 
-    def _next(self, penalty: Array, memory: PyTree, progress: Progress) -> tuple[Array, PyTree]:
+    def update(self, penalty: Array, memory: PyTree, progress: Progress) -> tuple[Array, PyTree]:
         return penalty, None
 
 
@@ -104,7 +109,7 @@ class GeometricPenalty(_Growing):
         1.5
     """
 
-    def _next(self, penalty: Array, memory: PyTree, progress: Progress) -> tuple[Array, PyTree]:
+    def update(self, penalty: Array, memory: PyTree, progress: Progress) -> tuple[Array, PyTree]:
         return self._grown(penalty), None
 
 
@@ -125,7 +130,7 @@ class AdaptivePenalty(_Growing):
     maximum: Numeric = converted(as_parameter, default=1e10)
     threshold: Numeric = converted(as_parameter, default=1e-4)
 
-    def _next(self, penalty: Array, memory: PyTree, progress: Progress) -> tuple[Array, PyTree]:
+    def update(self, penalty: Array, memory: PyTree, progress: Progress) -> tuple[Array, PyTree]:
         return jnp.where(progress.stationarity < self.threshold, self._grown(penalty), penalty), None
 
 
@@ -145,10 +150,10 @@ class BalancedPenalty(PenaltyRule):
 
     updates: Numeric = converted(as_parameter, default=50)
 
-    def _memory(self, progress: Progress) -> PyTree:
+    def first_memory(self, progress: Progress) -> PyTree:
         return progress.variables(), jnp.asarray(10, jnp.int32), jnp.zeros((), jnp.int32)
 
-    def _next(self, penalty: Array, memory: PyTree, progress: Progress) -> tuple[Array, PyTree]:
+    def update(self, penalty: Array, memory: PyTree, progress: Progress) -> tuple[Array, PyTree]:
         before, due, count = memory
 
         def update() -> tuple[Array, PyTree]:
@@ -156,7 +161,7 @@ class BalancedPenalty(PenaltyRule):
             following = progress.iteration + jnp.maximum(10, progress.iteration // 5)
             (primal, dual), (x, multiplier) = map(norm, optax.tree.sub(now, before)), map(norm, now)
             moves = exceeds_rounding(penalty * primal + dual, penalty * x + multiplier)
-            return jnp.where(moves, balanced(penalty, primal, dual), penalty), (now, following, count + 1)
+            return jnp.where(moves, _balanced(penalty, primal, dual), penalty), (now, following, count + 1)
 
         is_due = (progress.iteration >= due) & (count < self.updates)
         return jax.lax.stop_gradient(jax.lax.cond(is_due, update, lambda: (penalty, memory)))
@@ -167,10 +172,15 @@ def exceeds_rounding(movement: Array, size: Array) -> Array:
     return movement > 30 * epsilon(size.dtype) * size
 
 
-def balanced(penalty: Array, primal_movement: Array, dual_movement: Array) -> Array:
+def imbalance(dual: Array, primal: Array, most: float) -> Array:
+    """dual / primal, kept within a factor `most` of 1. It is 1 where both are 0."""
+    ratio = divide(dual, primal, jnp.where(dual > 0, jnp.inf, 1))
+    return jnp.where(jnp.isnan(ratio), 1, jnp.clip(ratio, 1 / most, most))
+
+
+def _balanced(penalty: Array, primal_movement: Array, dual_movement: Array) -> Array:
     """The geometric mean of the penalty and the ratio of the movements, at most tenfold away."""
-    ratio = divide(dual_movement, penalty * primal_movement, jnp.where(dual_movement > 0, jnp.inf, 1))
-    factor = jnp.sqrt(select(jnp.isnan(ratio), 1, jnp.clip(ratio, 1e-2, 1e2)))
+    factor = jnp.sqrt(imbalance(dual_movement, penalty * primal_movement, 1e2))
     least = jnp.finfo(penalty.dtype).tiny ** 0.5  # one side may never move, and β must not run out of range
     return cast(jnp.clip(penalty * factor, least, 1 / least), penalty.dtype)
 
