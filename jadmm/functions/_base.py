@@ -106,6 +106,17 @@ class Function(Checked):
         """Whether it depends on the magnitudes of the entries alone."""
         return False
 
+    @property
+    def _has_callable(self) -> bool:
+        """Whether it holds a user's smooth callable, whose prox is iterative and whose domain is unknown."""
+        return any(part._has_callable for part in self._parts)
+
+    @property
+    def _parts(self) -> list[Function]:
+        """The functions that it is built from."""
+        nodes = jax.tree.leaves(list(vars(self).values()), is_leaf=lambda node: isinstance(node, Function))
+        return [node for node in nodes if isinstance(node, Function)]
+
     def _prepared(self, packing: Packing) -> Function:
         """This function for the one array that `packing` makes of a variable. The hooks below need it."""
         return self

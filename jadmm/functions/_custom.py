@@ -96,7 +96,7 @@ class Smooth(OnTrees):
 
     fn: Closure | Traced = converted(as_closure)
     lipschitz: Numeric = converted(as_parameter, default=None)
-    _is_smooth = True
+    _is_smooth = _has_callable = True
 
     @property
     def _non_negative(self) -> tuple[str, ...]:  # type: ignore[override]
