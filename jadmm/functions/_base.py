@@ -109,10 +109,10 @@ class Function(Checked):
     @property
     def _has_callable(self) -> bool:
         """Whether it holds a user's smooth callable, whose prox is iterative and whose domain is unknown."""
-        return any(part._has_callable for part in self._parts)
+        return any(part._has_callable for part in self._operands)
 
     @property
-    def _parts(self) -> list[Function]:
+    def _operands(self) -> list[Function]:
         """The functions that it is built from."""
         nodes = jax.tree.leaves(list(vars(self).values()), is_leaf=lambda node: isinstance(node, Function))
         return [node for node in nodes if isinstance(node, Function)]
