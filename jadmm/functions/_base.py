@@ -36,6 +36,7 @@ from jadmm._linalg import Gram
 from jadmm._parallel import is_manual, per_device
 from jadmm.functions._arguments import as_step, prepare
 from jadmm.functions._helpers import rounding, scalar, zero_for
+from jadmm.operators import Operator
 
 
 class Function(Checked):
@@ -107,6 +108,56 @@ class Function(Checked):
         return False
 
     @property
+    def _is_radial(self) -> bool:
+        """Whether it depends on ‖x‖₂ alone."""
+        return False
+
+    @property
+    def _is_radial_by_entry(self) -> bool:
+        """Whether, if it is elementwise, each term depends only on its entry's distance from some centre."""
+        return self._is_absolute
+
+    @property
+    def _is_spectral(self) -> bool:
+        """Whether it depends on the singular values of a matrix alone."""
+        return False
+
+    @property
+    def _is_isotropic(self) -> bool:
+        """Whether it is a quadratic whose Hessian is a multiple of the identity."""
+        return False
+
+    @property
+    def _is_never_negative(self) -> bool:
+        """Whether f(x) ≥ 0 for all x."""
+        return self._is_indicator
+
+    @property
+    def _is_one_interval(self) -> bool:
+        """Whether it is a set that confines every entry to the same interval."""
+        return False
+
+    @property
+    def _allows_clipping(self) -> bool:
+        """Whether clipping all entries of its prox to one interval gives its prox on that interval."""
+        return False
+
+    @property
+    def _has_exact_projection(self) -> bool:
+        """Whether `_project` is exact, and so leaves every point of the domain as it is."""
+        return all(part._has_exact_projection for part in self._operands)
+
+    @property
+    def _least_squares_operator(self) -> Operator | None:
+        """A, if the function is a multiple of ½‖Ax − b‖²."""
+        return None
+
+    @property
+    def _has_least_squares(self) -> bool:
+        """Whether it holds a term ½‖Ax − b‖², whose Hessian has the squared condition number of A."""
+        return self._least_squares_operator is not None or any(part._has_least_squares for part in self._operands)
+
+    @property
     def _has_callable(self) -> bool:
         """Whether it holds a user's smooth callable, whose prox is iterative and whose domain is unknown."""
         return any(part._has_callable for part in self._operands)
@@ -175,7 +226,9 @@ def _evaluated(hook: Callable[..., Array], function: Function, x: Array, *rest: 
 
 
 class Penalty(Function):
-    """A finite function that is least at 0."""
+    """A finite function whose least value is f(0) = 0."""
+
+    _is_never_negative = True
 
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return zero_for(source)
@@ -232,6 +285,7 @@ class Wrapper(Function):
     _is_smooth = inherited("_is_smooth")
     _is_quadratic = inherited("_is_quadratic")
     _is_real = inherited("_is_real")
+    _is_never_negative = inherited("_is_never_negative")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -288,6 +342,8 @@ class Scaled(ProxRule):
     _non_negative = ("weight",)
     _is_homogeneous = inherited("_is_homogeneous")
     _is_absolute = inherited("_is_absolute")
+    _is_isotropic = inherited("_is_isotropic")
+    _least_squares_operator = inherited("_least_squares_operator")
 
     def _value(self, x: Array) -> Array:
         value, weight = self.function._value(x), scalar(self.weight, x)

@@ -55,6 +55,7 @@ class Shifted(ProxRule):
 
     function: Function
     offset: Numeric = converted(as_parameter)
+    _is_isotropic = inherited("_is_isotropic")
 
     def _value(self, x: Array) -> Array:
         moved = x - fit(self.offset, x)
@@ -123,6 +124,7 @@ class PlusLinear(PlusSmooth):
 
     function: Function
     c: Numeric = converted(as_parameter)
+    _is_never_negative = False
     _is_homogeneous = inherited("_is_homogeneous")
 
     @property

@@ -58,6 +58,7 @@ class Custom(OnTrees):
 
     value_fn: Closure | Traced
     prox_fn: Closure | Traced
+    _has_exact_projection = False
 
     def __init__(self, value: Any, prox: Any) -> None:
         assign(self, value_fn=as_closure(value), prox_fn=as_closure(prox))
@@ -97,6 +98,7 @@ class Smooth(OnTrees):
     fn: Closure | Traced = converted(as_closure)
     lipschitz: Numeric = converted(as_parameter, default=None)
     _is_smooth = _has_callable = True
+    _has_exact_projection = False
 
     @property
     def _non_negative(self) -> tuple[str, ...]:  # type: ignore[override]

@@ -32,8 +32,8 @@ class Conjugate(ProxRule):
     """
 
     function: Function
-    _is_smooth = _is_quadratic = False
-    _is_indicator = inherited("_is_homogeneous")
+    _is_smooth = _is_quadratic = _has_exact_projection = False
+    _is_indicator = _is_never_negative = inherited("_is_homogeneous")
     _is_homogeneous = inherited("_is_indicator")
     _is_absolute = inherited("_is_absolute")
 
@@ -145,6 +145,7 @@ class Distance(ProxRule):
     function: Function
     weight: Numeric
     _non_negative = ("weight",)
+    _is_never_negative = True
     _is_indicator = _is_elementwise = _is_smooth = _is_quadratic = False
 
     def __init__(self, set: Function, weight: Numeric = 1.0) -> None:

@@ -46,6 +46,7 @@ class _MarginLoss(_Loss):
 
     labels: Array = converted(to_jax)
     weight: Numeric = converted(as_parameter, default=1.0)
+    _is_never_negative = True
 
     def _requirements(self) -> Requirements:
         yield from super()._requirements()
@@ -131,7 +132,7 @@ class Quantile(_Loss):
 
     level: Numeric = converted(as_parameter, default=0.5)
     weight: Numeric = converted(as_parameter, default=1.0)
-    _is_homogeneous = True
+    _is_homogeneous = _is_never_negative = True
 
     def _requirements(self) -> Requirements:
         yield from super()._requirements()
@@ -177,6 +178,7 @@ class Poisson(_PositiveLoss):
     counts: Array = converted(to_jax)
     weight: Numeric = converted(as_parameter, default=1.0)
     _non_negative = ("counts", "weight")
+    _is_never_negative = True
 
     def _has_pole(self, x: Array) -> Array:
         return fit(self.counts, x) > 0

@@ -62,7 +62,7 @@ class L2Norm(Weighted):
         [0.0, 3.0]
     """
 
-    _is_homogeneous = _is_absolute = True
+    _is_homogeneous = _is_absolute = _is_radial = True
 
     def _value(self, x: Array) -> Array:
         return scalar(self.weight, x) * norm(x)
@@ -80,6 +80,10 @@ class SquaredL2Norm(Weighted):
     """
 
     _is_elementwise = _is_smooth = _is_quadratic = _is_absolute = True
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return not jnp.ndim(self.weight)
 
     def _value(self, x: Array) -> Array:
         return jnp.sum(fit(self.weight, x) * squared(x)) / 2

@@ -38,6 +38,7 @@ class TotalVariation1D(Weighted):
 
     axis: int = static(default=-1)
     _is_real = _is_homogeneous = True
+    _allows_clipping = True  # it keeps the order of neighbours
 
     def _value(self, x: Array) -> Array:
         return L1Norm(self.weight)._value(jnp.diff(x, axis=self.axis))
@@ -64,7 +65,7 @@ class FusedLasso(Penalty):
     tv_weight: Numeric = converted(as_parameter, default=1.0)
     axis: int = static(default=-1)
     _non_negative = ("l1_weight", "tv_weight")
-    _is_real = _is_homogeneous = True
+    _is_real = _is_homogeneous = _allows_clipping = True
 
     def _parts(self, x: Array) -> tuple[Function, Function]:
         if ((1,) * x.ndim + jnp.shape(self.l1_weight))[self.axis % x.ndim - x.ndim] != 1:

@@ -30,7 +30,7 @@ from jadmm._linalg import Factor, Gram, along, diagonalise
 from jadmm.functions._base import Function
 from jadmm.functions._helpers import fit, rounding, zero_for
 from jadmm.functions._iterative import conjugate_gradients, self_adjoint_solve
-from jadmm.operators._base import Diagonal, adjoint
+from jadmm.operators._base import Diagonal, Operator, adjoint
 from jadmm.operators._callable import as_operator
 from jadmm.operators._indexing import Mask
 
@@ -64,7 +64,7 @@ class Linear(Function):
     """
 
     c: Numeric = converted(as_parameter)
-    _is_elementwise = _is_smooth = _is_quadratic = _is_homogeneous = True
+    _is_elementwise = _is_smooth = _is_quadratic = _is_homogeneous = _is_isotropic = True
 
     def _coefficients(self, x: Array) -> Array:
         return fit(self.c if jnp.iscomplexobj(x) else self.c.real, x)
@@ -142,7 +142,7 @@ class LeastSquares(Function):
 
     A: Any = converted(as_operator)
     b: Array = converted(as_array)
-    _is_smooth = _is_quadratic = True
+    _is_smooth = _is_quadratic = _is_never_negative = _is_radial_by_entry = True
 
     def _misfit(self, x: Array) -> Array:
         image = self.A._apply(x)
@@ -175,6 +175,14 @@ class LeastSquares(Function):
     @property
     def _is_elementwise(self) -> bool:
         return isinstance(self.A, Diagonal | Mask)
+
+    @property
+    def _is_isotropic(self) -> bool:
+        return isinstance(self.A, Diagonal) and not jnp.ndim(self.A.values)
+
+    @property
+    def _least_squares_operator(self) -> Operator:
+        return self.A
 
 
 def _prox_by_normal_equations(function: LeastSquares, v: Array, step: Numeric) -> Array:

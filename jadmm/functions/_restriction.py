@@ -5,18 +5,14 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import Numeric, PyTree, replace, submodules
+from jadmm._core import Numeric, PyTree, replace
 from jadmm.functions._base import Function, Scaled
-from jadmm.functions._calculus import PlusSmooth, Shifted
-from jadmm.functions._envelopes import Conjugate, finite_value
-from jadmm.functions._norms import L1Norm, L2Norm, SquaredL2Norm
-from jadmm.functions._nuclear import NuclearNorm
-from jadmm.functions._ordered import FusedLasso, TotalVariation1D
-from jadmm.functions._quadratic import LeastSquares, Linear, Zero
+from jadmm.functions._calculus import PlusSmooth
+from jadmm.functions._envelopes import finite_value
+from jadmm.functions._norms import L1Norm
+from jadmm.functions._quadratic import Linear, Zero
 from jadmm.functions._semidefinite import NegativeLogDet, PSDCone
-from jadmm.functions._sets import Box, CappedSimplex, L2Ball, LInfBall, NonNegative, Simplex
-from jadmm.functions._spectral import NuclearBall, SpectralNorm
-from jadmm.operators import Diagonal
+from jadmm.functions._sets import CappedSimplex, L2Ball, NonNegative, Simplex
 
 
 class SmoothSum(Function):
@@ -25,6 +21,10 @@ class SmoothSum(Function):
     first: Function
     second: Function
     _is_smooth = True
+
+    @property
+    def _is_never_negative(self) -> bool:
+        return self.first._is_never_negative and self.second._is_never_negative
 
     def _value(self, x: Array) -> Array:
         return self.first._value(x) + self.second._value(x)
@@ -60,6 +60,10 @@ class Restricted(Function):
     def _is_indicator(self) -> bool:
         return self.function._is_indicator
 
+    @property
+    def _is_never_negative(self) -> bool:
+        return self.function._is_never_negative
+
 
 class ProxThenProject(Restricted):
     def _confine(self, x: Array, step: Numeric) -> Array:
@@ -90,41 +94,29 @@ class ProjectThenProx(Restricted):
         return self.function._project(self.domain._project(v))
 
 
-def _is_isotropic(function: Function) -> bool:
-    """Whether the function is a quadratic whose Hessian is a multiple of the identity."""
-    if isinstance(function, Shifted | Scaled):
-        return _is_isotropic(function.function)
-    if isinstance(function, LeastSquares):
-        return isinstance(function.A, Diagonal) and not jnp.ndim(function.A.values)
-    return isinstance(function, Linear) or (isinstance(function, SquaredL2Norm) and not jnp.ndim(function.weight))
-
-
 def _projects_last(function: Function, domain: Function) -> bool:
-    if _is_isotropic(function):
+    if function._is_isotropic:
         return True
     if isinstance(domain, L2Ball):
         # Shrinking x keeps the subgradients of a positively homogeneous function.
-        return function._is_homogeneous or isinstance(function, NuclearNorm)
-    if isinstance(function, TotalVariation1D | FusedLasso):
-        # Clipping to one interval keeps the order of neighbours.
-        return isinstance(domain, NonNegative) or (
-            isinstance(domain, Box) and not (jnp.ndim(domain.lower) or jnp.ndim(domain.upper))
-        )
+        return function._is_homogeneous
+    if function._allows_clipping:
+        return domain._is_one_interval
     # On an interval, a convex function of one real variable is least at the point nearest its minimiser.
-    is_radial = function._is_absolute or isinstance(function, LeastSquares)
-    on_intervals = domain._is_real or (isinstance(domain, LInfBall) and (function._is_real or is_radial))
-    # Two sets that miss each other are better left to the infeasibility test, and a conjugate's domain is inexact.
-    is_plain = not function._is_indicator and not any(isinstance(part, Conjugate) for part in submodules(function))
-    return function._is_elementwise and domain._is_elementwise and on_intervals and is_plain
+    # So is a radial function of one complex variable on a disc.
+    is_clipped = domain._is_real or (domain._is_absolute and (function._is_real or function._is_radial_by_entry))
+    # Two sets may not meet, which only the infeasibility test can report.
+    is_eligible = not function._is_indicator and function._has_exact_projection
+    return function._is_elementwise and domain._is_elementwise and is_clipped and is_eligible
 
 
 def _projects_first(function: Function, domain: Function) -> bool:
-    if isinstance(domain, PSDCone) and isinstance(function, NuclearNorm | SpectralNorm | NuclearBall):
+    if isinstance(domain, PSDCone) and function._is_spectral:
         return True
     if isinstance(domain, NonNegative) and function._is_absolute:
         return True
     is_cone = domain._is_indicator and domain._is_homogeneous
-    return is_cone and isinstance(function, L2Norm | L2Ball)
+    return is_cone and function._is_radial
 
 
 def restrict(function: Function, domain: Function) -> Function | None:

@@ -47,6 +47,7 @@ class Separable(Function):
     _is_homogeneous = _of_all_parts("_is_homogeneous")
     _is_absolute = _of_all_parts("_is_absolute")
     _is_real = _of_all_parts("_is_real")
+    _is_never_negative = _of_all_parts("_is_never_negative")
 
     def __init__(self, functions: PyTree) -> None:
         leaves, structure = jax.tree.flatten(functions, is_leaf=_is_function)

@@ -60,6 +60,10 @@ class Box(Indicator):
     _may_be_infinite = ("lower", "upper")
     _is_elementwise = _is_real = True
 
+    @property
+    def _is_one_interval(self) -> bool:
+        return not (jnp.ndim(self.lower) or jnp.ndim(self.upper))
+
     def _requirements(self) -> Requirements:
         yield ~(self.lower > self.upper), "lower exceeds upper"
         yield (self.lower != jnp.inf) & (self.upper != -jnp.inf), "lower is +inf or upper is -inf"
@@ -77,7 +81,7 @@ class NonNegative(Indicator):
         [0.0, 2.0]
     """
 
-    _is_elementwise = _is_real = _is_homogeneous = True
+    _is_elementwise = _is_real = _is_homogeneous = _is_one_interval = True
 
     def _project(self, v: Array) -> Array:
         return optax.projections.projection_non_negative(v)
@@ -101,7 +105,7 @@ class L2Ball(Ball):
         [0.0, 2.0]
     """
 
-    _is_absolute = True
+    _is_absolute = _is_radial = True
 
     def _project(self, v: Array) -> Array:
         size, radius = norm(v), scalar(self.radius, v)

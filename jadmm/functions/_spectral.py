@@ -64,7 +64,7 @@ class SpectralNorm(Weighted):
         [[2.0, 0.0], [0.0, 1.0]]
     """
 
-    _is_homogeneous = True
+    _is_homogeneous = _is_spectral = True
 
     def _value(self, x: Array) -> Array:
         return scalar(self.weight, x) * jnp.sum(_linalg.singular_values(_matrices(x))[..., 0])
@@ -83,6 +83,8 @@ class NuclearBall(Ball):
         >>> F.NuclearBall(2.0).prox([[3.0, 0.0], [0.0, 0.5]]).round(4).tolist()
         [[2.0, 0.0], [0.0, 0.0]]
     """
+
+    _is_spectral = True
 
     def _project(self, v: Array) -> Array:
         return _split(_matrices(v), scalar(self.radius, v))[0]
