@@ -24,6 +24,16 @@ class Trial(NamedTuple):
     kept: PyTree
 
 
+class _Bracket(NamedTuple):
+    trials: Array
+    step: Array  # the next to try
+    short: Array  # the longest step known to stop short of the minimum
+    long: Array  # the shortest step known to pass it
+    is_edge: Array  # whether the function is undefined at `long`
+    best: Trial
+    is_done: Array
+
+
 def line_search(evaluate: Callable[[Array], Trial], start: Trial) -> Trial:
     """A lower point where the slope has at least halved, trying the step 1 first; or the best point found.
 
@@ -31,10 +41,8 @@ def line_search(evaluate: Callable[[Array], Trial], start: Trial) -> Trial:
     """
     rounding = 10 * epsilon(start.value.dtype) * jnp.abs(start.value)
 
-    def attempt(
-        carry: tuple[Array, Array, Array, Array, Trial, Array],
-    ) -> tuple[Array, Array, Array, Array, Trial, Array]:
-        count, step, short, long, best, _ = carry
+    def attempt(bracket: _Bracket) -> _Bracket:
+        count, step, short, long, is_edge, best, _ = bracket
         trial = evaluate(step)
         is_defined = jnp.isfinite(trial.value + trial.slope)
         is_short = is_defined & (trial.slope <= 0)
@@ -44,9 +52,11 @@ def line_search(evaluate: Callable[[Array], Trial], start: Trial) -> Trial:
         # Squaring covers many decades in a few trials, until both ends of the bracket are known.
         following = jnp.where(short > 0, jnp.sqrt(short) * jnp.sqrt(long), long * long / 2)
         following = jnp.where(jnp.isinf(long), jnp.minimum(2 * short * short, LONGEST_STEP), following)
-        is_done = accepted | (following == step) | (following == 0)
-        return count + 1, following, short, long, select(accepted | is_short, trial, best), is_done
+        # Halfway to the edge of the domain is far enough: from the edge itself, the next step could not move.
+        is_edge = jnp.where(is_short, is_edge, ~is_defined)
+        is_done = accepted | (following == step) | (following == 0) | (is_edge & (long <= 2 * short))
+        return _Bracket(count + 1, following, short, long, is_edge, select(accepted | is_short, trial, best), is_done)
 
     one = jnp.ones_like(start.value)
-    first = (jnp.zeros((), jnp.int32), one, 0 * one, jnp.inf * one, start, ~(start.slope < 0))
-    return jax.lax.while_loop(lambda carry: ~carry[-1] & (carry[0] < MAX_TRIALS), attempt, first)[4]
+    first = _Bracket(jnp.zeros((), jnp.int32), one, 0 * one, jnp.inf * one, jnp.array(False), start, ~(start.slope < 0))
+    return jax.lax.while_loop(lambda bracket: ~bracket.is_done & (bracket.trials < MAX_TRIALS), attempt, first).best

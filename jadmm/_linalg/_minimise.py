@@ -7,7 +7,7 @@ They judge progress by slopes, which rounding leaves useful long after values ha
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,13 +15,13 @@ import optax
 from jax import Array
 
 from jadmm._core import Numeric, divide, epsilon, from_real, inner, norm, select, to_real
+from jadmm._linalg._line_search import Trial, line_search
 
 Tolerance = Numeric | Callable[[Array], Array]
-MAX_TRIALS = 40  # steps tried in one line search
 PATIENCE = 10  # L-BFGS iterations without progress, after which only rounding is left
 
 
-def _allowed(tolerance: Tolerance, x: Array) -> Numeric:
+def _bound(tolerance: Tolerance, x: Array) -> Numeric:
     return tolerance(x) if callable(tolerance) else tolerance
 
 
@@ -33,16 +33,16 @@ def conjugate_gradients(
     The routine in `jax.scipy` neither counts its iterations nor takes a tolerance that depends on x.
     """
 
-    def advance(carry: Any) -> Any:
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, slope, direction, count, _ = carry
         bend, size = multiply(direction), inner(slope, slope)
         curvature = inner(direction, bend)
-        length = jnp.where(curvature > 0, divide(size, curvature), 0)
+        length = jnp.where(curvature <= 0, 0, divide(size, curvature))  # NaN must reach x
         x, slope = x + length * direction, slope + length * bend
         direction = divide(inner(slope, slope), size) * direction - slope
-        return x, slope, direction, count + 1, (curvature > 0) & (norm(slope) > _allowed(tolerance, x))
+        return x, slope, direction, count + 1, (curvature > 0) & (norm(slope) > _bound(tolerance, x))
 
-    first = (start, slope, -slope, jnp.zeros((), jnp.int32), norm(slope) > _allowed(tolerance, start))
+    first = (start, slope, -slope, jnp.zeros((), jnp.int32), norm(slope) > _bound(tolerance, start))
     x, _, _, count, _ = jax.lax.while_loop(lambda carry: carry[4] & (carry[3] < max_iter), advance, first)
     return x, count
 
@@ -51,9 +51,9 @@ class _Descent(NamedTuple):
     x: Array
     value: Array
     slope: Array
-    history: Any
-    flattest: Array
-    idle: Array
+    history: tuple[optax.ScaleByLBFGSState, ...]
+    least_slope: Array
+    idle: Array  # iterations since the last progress
 
 
 def lbfgs(
@@ -71,13 +71,21 @@ def lbfgs(
         direction, history = optimiser.update(old.slope, old.history, old.x)
         # Optax's first step has unit length, whatever the units.
         usable = (history[0].count > 1) & (inner(direction, old.slope) < 0)
-        x, value, slope = _search(evaluate, old, jnp.where(usable, direction, -step * old.slope), rounding)
-        gained = (norm(slope) < old.flattest) | (value < old.value - rounding * jnp.abs(old.value))
+        direction = jnp.where(usable, direction, -step * old.slope)
+
+        def trial(length: Array) -> Trial:
+            x = old.x + length * direction
+            value, slope = evaluate(x)
+            return Trial(value, inner(slope, direction), (x, slope))
+
+        # Optax's searches rely on values alone.
+        value, _, (x, slope) = line_search(trial, Trial(old.value, inner(old.slope, direction), (old.x, old.slope)))
+        gained = (norm(slope) < old.least_slope) | (value < old.value - rounding * jnp.abs(old.value))
         idle = jnp.where(jnp.all(x == old.x), PATIENCE, jnp.where(gained, 0, old.idle + 1))
-        return _Descent(x, value, slope, history, jnp.minimum(old.flattest, norm(slope)), idle)
+        return _Descent(x, value, slope, history, jnp.minimum(old.least_slope, norm(slope)), idle)
 
     def unfinished(state: _Descent) -> Array:
-        steep = norm(state.slope) > _allowed(tolerance, from_real(state.x, start))
+        steep = norm(state.slope) > _bound(tolerance, from_real(state.x, start))
         return steep & (state.idle < PATIENCE) & (state.history[0].count < max_iter)
 
     x = to_real(start)
@@ -85,24 +93,6 @@ def lbfgs(
     first = _Descent(x, value, slope, optimiser.init(x), norm(slope), jnp.zeros((), jnp.int32))
     last = jax.lax.while_loop(unfinished, advance, first)
     return from_real(last.x, start), last.history[0].count
-
-
-def _search(evaluate: Callable[[Array], Any], old: _Descent, direction: Array, rounding: float) -> tuple[Array, ...]:
-    """A step along `direction` that lowers a convex function. Optax's searches rely on values alone."""
-    initial = inner(old.slope, direction)
-
-    def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, length, _, best = carry
-        x = old.x + length * direction
-        value, slope = evaluate(x)
-        final = inner(slope, direction)
-        lower = value <= old.value + rounding * jnp.abs(old.value)
-        accepted = jnp.isfinite(value) & ((final <= 0) | (lower & (final <= -initial / 2)))
-        secant = jnp.clip(jnp.nan_to_num(initial / (initial - final)), 1e-2, 0.7)
-        return count + 1, length * secant, accepted, select(accepted, (x, value, slope), best)
-
-    first = (jnp.zeros((), jnp.int32), jnp.ones_like(initial), jnp.array(False), (old.x, old.value, old.slope))
-    return jax.lax.while_loop(lambda carry: ~carry[2] & (carry[0] < MAX_TRIALS), trial, first)[3]
 
 
 class Accelerated(NamedTuple):
@@ -141,7 +131,7 @@ def proximal_gradient(
         momentum = jnp.where(inner(step, x - old.x) < 0, 1, old.momentum)
         following = (1 + jnp.sqrt(1 + 4 * momentum**2)) / 2
         ahead = x + (momentum - 1) / following * (x - old.x)
-        unfinished = norm(after + subgradient) > jnp.maximum(_allowed(tolerance, x), rounding)
+        unfinished = norm(after + subgradient) > jnp.maximum(_bound(tolerance, x), rounding)
         accepted = Accelerated(x, subgradient, old.lipschitz, old.iterations + 1, ahead, following, unfinished)
         raised = old.lipschitz * jnp.clip(jnp.nan_to_num(curvature / old.lipschitz, nan=2), 2, 100)
         rejected = old._replace(

@@ -29,7 +29,7 @@ from jadmm._core import (
 from jadmm._linalg import Factor, Gram, along, diagonalise
 from jadmm.functions._base import Function
 from jadmm.functions._helpers import fit, rounding, zero_for
-from jadmm.functions._iterative import conjugate_gradients, self_adjoint_solve
+from jadmm.functions._iterative import definite_solve, self_adjoint_solve
 from jadmm.operators._base import Diagonal, Operator, adjoint
 from jadmm.operators._callable import as_operator
 from jadmm.operators._indexing import Mask
@@ -198,7 +198,7 @@ def _prox_by_normal_equations(function: LeastSquares, v: Array, step: Numeric) -
     if gram is not None and gram.is_diagonalisable:
         solve = functools.partial(diagonalise(jax.lax.stop_gradient(gram), source).solve, step, 1)
     else:
-        solve = functools.partial(conjugate_gradients, multiply, tolerance=epsilon(v.dtype) ** 0.55)
+        solve = functools.partial(definite_solve, multiply, tolerance=epsilon(v.dtype) ** 0.55)
 
     def refine(_: Array, x: Array) -> Array:
         return x - self_adjoint_solve(multiply, function._residual(x, v, step), lambda y: cast(solve(y), v.dtype))

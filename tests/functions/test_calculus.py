@@ -127,6 +127,20 @@ def test_the_numerical_prox_is_accurate_at_any_step_and_far_away():
         assert_allclose(*huber(v + 1j, step), atol=1e-10)
 
 
+def test_the_numerical_prox_stays_in_the_domain_of_its_callable():
+    # With the shortest step, the entropy's prox underflows onto the edge of the domain in some entries.
+    v = np.array([-30.0, -1.0, 0.0, 2.0, 1000.0])
+    pairs = [(lambda x: -jnp.log(x).sum(), F.LogBarrier()), (lambda x: (x * jnp.log(x)).sum(), F.Entropy())]
+    for fn, exact in pairs:
+        both = jax.jit(lambda v, step, fn=fn, exact=exact: (F.Smooth(fn).prox(v, step), exact.prox(v, step)))
+        for step in (1e-2, 1.0, 1e3):
+            assert_allclose(*both(v, step), atol=1e-10)
+
+
+def test_the_numerical_prox_is_nan_without_a_start_in_the_domain():
+    assert np.isnan(F.Smooth(lambda x: -jnp.log(x - 5) - jnp.log(6 - x)).prox(0.0))
+
+
 def test_a_solve_with_a_separable_sum_of_new_functions():
     function = F.Separable({"mean": F.Poisson([4.0, 1.0]), "free": F.Smooth(lambda x: jnp.sum(x**2) / 2)})
     shape = dict.fromkeys(["mean", "free"], jax.ShapeDtypeStruct((2,), float))
