@@ -11,6 +11,7 @@ nav:
       - statuses.md
       - scaling.md
       - checkpoints.md
+      - extending.md
       - migrating.md
   - Catalogue:
       - functions.md

@@ -2,6 +2,7 @@
 
 from jadmm import functions, models, operators, solvers
 from jadmm._checkpoint import CheckpointError, load, save, solve_with_checkpoints
+from jadmm._core import static
 from jadmm._optimality import kkt_residuals
 from jadmm._problem import AtLeast, AtMost, Block, Problem, Solution, Status, stack
 from jadmm._solve import ConvergenceWarning, complete_factored, plot, solve
@@ -32,4 +33,5 @@ __all__ = [
     "solve_with_checkpoints",
     "solvers",
     "stack",
+    "static",
 ]

@@ -37,6 +37,7 @@ from jadmm._core._arrays import (
 from jadmm._core._closure import Closure, Traced, as_closure, trace
 from jadmm._core._conversion import beyond_range, copy_as, is_sparse, summable, with_masks
 from jadmm._core._export import exportable
+from jadmm._core._extension import Extension
 from jadmm._core._extras import import_extra
 from jadmm._core._internals import Axes, as_local, as_varying, eagerly, forward_derivative, operations, varying_axes
 from jadmm._core._module import Module, assign, converted, replace, static, submodules
@@ -49,6 +50,7 @@ __all__ = [
     "Axes",
     "Checked",
     "Closure",
+    "Extension",
     "Module",
     "Numeric",
     "Packing",

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -12,7 +13,19 @@ T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
-    """A field that is part of the compiled program, so a new value recompiles."""
+    """Declare a field that is part of the compiled program, such as an axis. A new value recompiles.
+
+    The value must be hashable. `options`, such as `default`, are those of `dataclasses.field`.
+
+    Example:
+        >>> class Flip(ops.AbstractOperator):
+        ...     axis: int = jadmm.static(default=0)
+        ...
+        ...     def apply(self, x):
+        ...         return jnp.flip(x, self.axis)
+        >>> jax.tree.leaves(Flip(axis=1))
+        []
+    """
     return dataclasses.field(metadata={"static": True}, **options)
 
 
@@ -38,15 +51,15 @@ class Module:
         dynamic = tuple(field.name for field in fields if field.name not in fixed)
         keys = tuple(map(jax.tree_util.GetAttrKey, dynamic))
 
-        def flatten(module: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(module: Module) -> tuple[list[Any], tuple[Hashable, ...]]:
             values = vars(module)
             return [values[name] for name in dynamic], tuple(values[name] for name in fixed)
 
-        def flatten_with_keys(module: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(module: Module) -> tuple[list[Any], tuple[Hashable, ...]]:
             children, structure = flatten(module)
             return list(zip(keys, children, strict=True)), structure
 
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
+        def unflatten(structure: tuple[Hashable, ...], children: Iterable[object]) -> Module:
             module = object.__new__(cls)
             vars(module).update(zip(fixed + dynamic, (*structure, *children), strict=True))
             return module
@@ -56,26 +69,33 @@ class Module:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
             if converter := field.metadata.get("converter"):
-                try:
+                with naming_field(self, field.name):
                     vars(self)[field.name] = converter(vars(self)[field.name])
-                except (TypeError, ValueError) as error:
-                    kind = TypeError if isinstance(error, TypeError) else ValueError
-                    raise kind(f"{type(self).__name__}, argument {field.name}: {error}") from error
 
 
-def assign(module: Module, **values: Any) -> None:
+@contextlib.contextmanager
+def naming_field(module: Module, name: str) -> Iterator[None]:
+    """Prefix errors with the class and the argument that caused them."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{type(module).__name__}, argument {name}: {error}") from error
+
+
+def assign(module: Module, **values: object) -> None:
     """Set fields from a hand-written `__init__`."""
     vars(module).update(values)
 
 
-def replace(module: T, **changes: Any) -> T:
+def replace(module: T, **changes: object) -> T:
     """A copy with other field values, without running `__init__`."""
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), **changes)
     return copy
 
 
-def submodules(tree: Any) -> Iterator[Module]:
+def submodules(tree: object) -> Iterator[Module]:
     """Every module in a pytree, parents first."""
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Module)):
         if isinstance(node, Module):

@@ -9,11 +9,11 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import (
     Module,
@@ -22,6 +22,7 @@ from jadmm._core import (
     divide,
     epsilon,
     from_real,
+    like,
     real_dtype,
     real_size,
     replace,
@@ -45,6 +46,10 @@ class Transform(Module):
     eigenvalues: Array
     kind: Literal["fft", "dct"] = static()
     axes: tuple[int, ...] = static()
+
+    def extends(self, axes: Iterable[int]) -> bool:
+        """Whether the transform over more axes makes it diagonal too, as it does if it is constant along those."""
+        return all(axis in self.axes or self.eigenvalues.shape[axis] == 1 for axis in axes)
 
 
 class Gram(Module):
@@ -72,6 +77,14 @@ class Gram(Module):
         transform = self.transform and replace(self.transform, eigenvalues=weight * self.transform.eigenvalues)
         return Gram(weight * self.diagonal, factors, transform)
 
+    def apply(self, x: Array) -> Array:
+        """The map at `x`."""
+        terms = [self.diagonal * x]
+        terms += [along(f.matrix, along(f.matrix, x, f.axis), f.axis, adjoint=True) for f in self.factors]
+        if self.transform:
+            terms.append(diagonalise(Gram(transform=self.transform), like(x)).apply(lambda values: values, x))
+        return cast(sum(terms), x.dtype)
+
     def norm(self) -> Array | None:
         """The largest eigenvalue, where it has a closed form."""
         if self.factors or not self.is_diagonalisable:
@@ -91,9 +104,9 @@ def total(grams: Iterable[Gram | None]) -> Gram | None:
         for factor in gram.factors:
             matrices.setdefault(factor.axis, []).append(factor.matrix)
         if gram.transform and transform:
-            if gram.transform.kind != transform.kind:
-                return None
             axes = tuple(sorted({*transform.axes, *gram.transform.axes}))
+            if gram.transform.kind != transform.kind or not (transform.extends(axes) and gram.transform.extends(axes)):
+                return None
             transform = Transform(transform.eigenvalues + gram.transform.eigenvalues, transform.kind, axes)
         transform = transform or gram.transform
     factors = tuple(Factor(jnp.concatenate(parts), axis) for axis, parts in matrices.items())
@@ -206,7 +219,7 @@ def _eigenpairs(symmetric: Array) -> tuple[Array, Array]:
     return jnp.where(values <= noise, 0, values), _dense.hermitian(vectors)
 
 
-def diagonalise(gram: Gram, struct: Any) -> Spectrum:
+def diagonalise(gram: Gram, struct: ShapeDtypeStruct) -> Spectrum:
     """The spectrum of a diagonalisable `gram` on arrays like `struct`, factorised on the smaller side."""
     if gram.transform:
         return _TransformSpectrum(gram.transform.eigenvalues, gram.diagonal, gram.transform.kind, gram.transform.axes)
@@ -232,7 +245,7 @@ def _kronecker(factors: Sequence[Factor], ndim: int) -> tuple[Spectrum, list[Arr
     return _KroneckerSpectrum(functools.reduce(jnp.add, shares), 0.0, tuple(basis for _, basis in pairs), axes), shares
 
 
-def diagonalise_each(grams: Sequence[Gram], struct: Any) -> tuple[Spectrum, tuple[Numeric, ...]] | None:
+def diagonalise_each(grams: Sequence[Gram], struct: ShapeDtypeStruct) -> tuple[Spectrum, tuple[Numeric, ...]] | None:
     """Common eigenvectors of the grams' factors and transforms, with each gram's eigenvalues, if there are any."""
     factors = [factor for gram in grams for factor in gram.factors]
     whole = total(replace(gram, diagonal=0.0) for gram in grams)
@@ -248,7 +261,7 @@ def diagonalise_each(grams: Sequence[Gram], struct: Any) -> tuple[Spectrum, tupl
     )
 
 
-def materialise(apply: Callable[[Array], Array], struct: Any) -> Array:
+def materialise(apply: Callable[[Array], Array], struct: ShapeDtypeStruct) -> Array:
     """The real matrix of a self-adjoint map on arrays like `struct`."""
     identity = jnp.eye(real_size(struct), dtype=real_dtype(struct.dtype))
     # In batches, since the map's temporaries may be far larger than its argument.
@@ -258,7 +271,7 @@ def materialise(apply: Callable[[Array], Array], struct: Any) -> Array:
     return (columns(units[0]) if batches == 1 else jnp.concatenate(jax.lax.map(columns, units)))[: len(identity)]
 
 
-def diagonalise_map(apply: Callable[[Array], Array], struct: Any) -> Spectrum:
+def diagonalise_map(apply: Callable[[Array], Array], struct: ShapeDtypeStruct) -> Spectrum:
     """The spectrum of a small positive semidefinite map with no known structure."""
     values, basis = _eigenpairs(materialise(apply, struct))
     return _DenseSpectrum(values, 0.0, basis)

@@ -1,5 +1,6 @@
 """Convex functions with a value and an exact prox."""
 
+from jadmm.functions._abstract import AbstractFunction, AbstractSet
 from jadmm.functions._affine import AffineSet, HalfSpace, Hyperplane
 from jadmm.functions._base import Function
 from jadmm.functions._calculus import PlusLinear, PlusQuadratic, Precomposed, Shifted
@@ -27,6 +28,8 @@ from jadmm.functions._sets import (
 from jadmm.functions._spectral import NuclearBall, SpectralNorm, TensorNuclearNorm, UnfoldedNuclearNorm
 
 __all__ = [
+    "AbstractFunction",
+    "AbstractSet",
     "AffineSet",
     "Batched",
     "Box",

@@ -5,14 +5,14 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.linalg import norm
 
-from jadmm._core import is_traced
+from jadmm._core import PyTree, is_traced
 from jadmm.functions._base import Function
-from jadmm.functions._probe import Probe, Vector
+from jadmm.functions._check_traits import TraitTrial
+from jadmm.functions._probe import Finding, Probe, Vector
 
 SCALES = (1.0, -1.0, 0.1, 10.0)  # of the points, next to x
 STEPS = (0.03, 0.2, 0.9, 4.0, 20.0)  # next to the step at which the prox starts to matter
@@ -21,15 +21,7 @@ MEMBERSHIP_SLACK = 1e-3  # a set's value may accept points this far out, relativ
 LARGEST_BASIS = 16  # a Jacobian up to this size is formed in full
 
 
-class Finding(NamedTuple):
-    """A measured error in one property, as a multiple of what rounding explains."""
-
-    name: str
-    excess: float
-    detail: str
-
-
-def check_prox(function: Function, x: Any, *, tol: float | None = None) -> None:
+def check_prox(function: Function, x: PyTree, *, tol: float | None = None) -> None:
     """Raise ValueError unless `function.prox` is the prox of `function`, as far as autodiff can tell near `x`.
 
     For several points v around `x` and several steps, with p = prox(v, step), it checks that
@@ -38,12 +30,13 @@ def check_prox(function: Function, x: Any, *, tol: float | None = None) -> None:
     - (v − p) / step is a subgradient at p: the slope of the function on the way from p to any other
       point is at least what this vector predicts, which holds at kinks and for sets too;
     - the gradient of the Moreau envelope f(p) + ‖v − p‖² / (2·step) is (v − p) / step;
-    - the Jacobian of the prox is symmetric, with its spectrum in [0, 1].
+    - the Jacobian of the prox is symmetric, with its spectrum in [0, 1];
+    - the traits, step axes, Hessian and projection that the function declares are true.
 
     The error names each property that fails, the worst point and step, and the size of the failure.
 
     Args:
-        function: Any function from `jadmm.functions`, usually a `Custom` one.
+        function: Any function from `jadmm.functions`, usually a `Custom` one or a subclass of your own.
         x: An array or pytree with the shape, dtype and size of a typical variable. It need not be in the domain.
         tol: The relative error to allow: by default 1e-5 in double precision and 2e-3 in single.
             Raise it for a prox that is computed only roughly.
@@ -145,6 +138,8 @@ class ProxTrial:
         if self.is_generic and (products := self._jacobian_products()) is not None:
             yield self._envelope(*products, steepness)
             yield from self._jacobian(*products)
+        if self.is_generic:
+            yield from TraitTrial(self.probe, self.v, self.step, self.tol).findings()
 
     def _noise(self, count: int) -> Vector:
         return self.rng.standard_normal((count, self.v.size)) / math.sqrt(self.v.size)

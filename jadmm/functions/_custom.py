@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -34,17 +34,25 @@ from jadmm.functions._iterative import smooth_prox
 from jadmm.functions._packed import OnTrees
 
 
-def _guarded(fn: Any, x: PyTree, *rest: Any) -> Any:
+def guarded(fn: Callable[..., PyTree], x: PyTree, *rest: Array) -> PyTree:
     """`fn(x)`, except that a non-finite `x` gives NaN: the user's code may hand it to LAPACK."""
     finite = jnp.isfinite(inner(x, x))
     result = fn(jax.tree.map(lambda leaf: jnp.where(finite, leaf, 0), x), *rest)
     return select(finite, result, jax.tree.map(lambda _: jnp.nan, result))
 
 
-def _scalar(value: Any, x: PyTree) -> Array:
+def as_value(value: Numeric, x: PyTree) -> Array:
+    """A user's value at `x`, checked and in the precision of `x`."""
     if jnp.shape(value) or jnp.iscomplexobj(value):
         raise ValueError(f"it must return a real scalar, not {jnp.result_type(value)} of shape {jnp.shape(value)}")
     return cast(value, real_dtype(Packing.of(x).packed.dtype))
+
+
+def as_point(result: PyTree, v: PyTree, origin: str) -> PyTree:
+    """What the user's `origin` returned at `v`, checked and in the dtype of `v`."""
+    if jax.tree.map(jnp.shape, result) != jax.tree.map(jnp.shape, v):
+        raise ValueError(f"{origin} turns shape {jax.tree.map(jnp.shape, v)} into {jax.tree.map(jnp.shape, result)}")
+    return jax.tree.map(lambda new, old: cast(new, old.dtype), result, v)
 
 
 class Custom(OnTrees):
@@ -60,24 +68,21 @@ class Custom(OnTrees):
     prox_fn: Closure | Traced
     _has_exact_projection = False
 
-    def __init__(self, value: Any, prox: Any) -> None:
+    def __init__(self, value: Callable[[PyTree], Numeric], prox: Callable[[PyTree, Array], PyTree]) -> None:
         assign(self, value_fn=as_closure(value), prox_fn=as_closure(prox))
 
     def _value(self, x: PyTree) -> Array:
-        return _scalar(_guarded(self.value_fn, x), x)
+        return as_value(guarded(self.value_fn, x), x)
 
-    def _prox(self, v: PyTree, step: Numeric) -> Any:
-        result = _guarded(self.prox_fn, v, finite_or(step, 1))
-        if jax.tree.map(jnp.shape, result) != jax.tree.map(jnp.shape, v):
-            raise ValueError(f"prox turns shape {jax.tree.map(jnp.shape, v)} into {jax.tree.map(jnp.shape, result)}")
-        return jax.tree.map(lambda new, old: cast(new, old.dtype), result, v)
+    def _prox(self, v: PyTree, step: Numeric) -> PyTree:
+        return as_point(guarded(self.prox_fn, v, finite_or(step, 1)), v, "prox")
 
     def _bind(self, source: PyTree) -> Function:
         step = ShapeDtypeStruct((), real_dtype(Packing.of(source).packed.dtype))
         jax.eval_shape(self._prox, source, step)
         return replace(self, value_fn=trace(self.value_fn, source), prox_fn=trace(self.prox_fn, source, step))
 
-    def _project(self, v: PyTree) -> Any:
+    def _project(self, v: PyTree) -> PyTree:
         return self._prox(v, jnp.finfo(norm(v).dtype).tiny ** 0.5)
 
     def _slope(self, x: PyTree) -> Array:
@@ -105,15 +110,15 @@ class Smooth(OnTrees):
         return () if self.lipschitz is None else ("lipschitz",)
 
     def _value(self, x: PyTree) -> Array:
-        return _scalar(self.fn(x), x)
+        return as_value(self.fn(x), x)
 
-    def _prox(self, v: PyTree, step: Numeric) -> Any:
+    def _prox(self, v: PyTree, step: Numeric) -> PyTree:
         return self._warm_prox(v, step, self._memory(v))[0]
 
     def _memory(self, source: PyTree) -> PyTree:
         return zeros(Packing.of(source).packed)
 
-    def _warm_prox(self, v: PyTree, step: Numeric, memory: PyTree) -> tuple[Any, PyTree]:
+    def _warm_prox(self, v: PyTree, step: Numeric, memory: PyTree) -> tuple[PyTree, PyTree]:
         packing = Packing.of(v)
         x = smooth_prox(lambda x: self._value(packing.unpack(x)), packing.pack(v), step, memory)
         return packing.unpack(x), x

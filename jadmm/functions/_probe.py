@@ -4,24 +4,34 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._core import Packing, forward_derivative, from_real, own_settings, real_dtype, real_size, to_real
+from jadmm._core import Packing, PyTree, forward_derivative, from_real, own_settings, real_dtype, real_size, to_real
 from jadmm.functions._arguments import prepare
 from jadmm.functions._base import Function
 
-Vector: TypeAlias = np.ndarray[Any, Any]
+Vector: TypeAlias = np.ndarray
 
 
+class Finding(NamedTuple):
+    """A measured error in one property, as a multiple of what rounding explains."""
+
+    name: str
+    excess: float
+    detail: str
+
+
+@functools.partial(jax.jit, static_argnums=1)
 def _flatten(x: Array, packing: Packing) -> Array:
     return jnp.concatenate([to_real(leaf) for leaf in jax.tree.leaves(packing.unpack(x))])
 
 
+@functools.partial(jax.jit, static_argnums=1)
 def _unflatten(vector: Array, packing: Packing) -> Array:
     pieces = jnp.split(vector, np.cumsum([real_size(leaf) for leaf in packing.leaves])[:-1])
     return packing.pack(packing.treedef.unflatten(map(from_real, pieces, packing.leaves)))
@@ -50,12 +60,25 @@ def _values(function: Function, packing: Packing, points: Array, directions: Arr
         return jax.lax.map(lambda pair: _with_derivative(value, *pair), (points, directions))
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def _project(function: Function, packing: Packing, v: Array) -> Array:
+    with own_settings():
+        return _flatten(function._project(_unflatten(v, packing)), packing)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _hessian_product(function: Function, packing: Packing, direction: Array) -> Array | None:
+    with own_settings():
+        hessian = function._hessian(packing.packed)
+        return hessian and _flatten(hessian.apply(_unflatten(direction, packing)), packing)
+
+
 class Probe:
     """Values, prox and their derivatives, in the real coordinates of a variable like `x`."""
 
     CHUNK = 64  # points per call of the compiled value
 
-    def __init__(self, function: Function, x: Any) -> None:
+    def __init__(self, function: Function, x: PyTree) -> None:
         function, packed, self.packing = prepare(function, x)
         self.function = function._bind(self.packing.packed)
         self.dtype = real_dtype(packed.dtype)
@@ -65,7 +88,22 @@ class Probe:
     def rounded(self, x: Vector) -> Vector:
         return x.astype(self.dtype).astype(float)
 
-    def prox(self, v: Vector, step: float, direction: Vector | None = None) -> tuple[Vector, Vector]:
+    def to_array(self, vector: Vector) -> Vector:
+        """The packed variable with these coordinates."""
+        return np.asarray(_unflatten(vector.astype(self.dtype), self.packing))
+
+    def to_vector(self, array: Vector) -> Vector:
+        return np.asarray(_flatten(array.astype(self.packing.packed.dtype), self.packing), float)
+
+    def project(self, v: Vector) -> Vector:
+        return np.asarray(_project(self.function, self.packing, v.astype(self.dtype)), float)
+
+    def hessian_product(self, direction: Vector) -> Vector | None:
+        """The declared Hessian times `direction`, if there is one."""
+        product = _hessian_product(self.function, self.packing, direction.astype(self.dtype))
+        return None if product is None else np.asarray(product, float)
+
+    def prox(self, v: Vector, step: float | Vector, direction: Vector | None = None) -> tuple[Vector, Vector]:
         """The prox, and its Jacobian times `direction`."""
         arguments = (np.asarray(part, self.dtype) for part in (v, step, 0 * v if direction is None else direction))
         point, change = _prox(self.function, self.packing, *arguments)

@@ -14,6 +14,7 @@ from jadmm._core import (
     Packing,
     Shape,
     Traced,
+    as_array,
     as_closure,
     as_parameter,
     converted,
@@ -111,8 +112,8 @@ def as_operator(value: Any) -> Operator:
     if is_sparse(value):
         return Sparse(value)
     if is_array_like(value) or isinstance(value, list | tuple):
-        data = as_parameter(list(value) if isinstance(value, tuple) else value)
-        return Matrix(data) if jnp.ndim(data) else Diagonal(data)
+        is_scalar = not isinstance(value, list | tuple) and not np.ndim(value)
+        return Diagonal(as_parameter(value)) if is_scalar else Matrix(as_array(value))
     if callable(value):
         return LinearCallable(value)
     raise TypeError(f"an operator is a scalar, a matrix, an `ops` object or a callable, not {type(value).__name__}")

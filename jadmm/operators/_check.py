@@ -25,6 +25,7 @@ from jadmm._core import (
     to_real,
 )
 from jadmm.operators import _base
+from jadmm.operators._abstract import AbstractOperator
 from jadmm.operators._callable import LinearCallable, as_operator
 
 PROBES = 3
@@ -33,7 +34,8 @@ PROBES = 3
 def check_adjoint(operator: Any, x: PyTree, *, adjoint: Callable[[Array], PyTree] | None = None) -> None:
     """Test that `operator` is linear, and that Re⟨Ax, y⟩ = Re⟨x, Aᴴy⟩ for the adjoint that solvers use.
 
-    It tries `x` and pseudo-random inputs, each against a random y and against y = Ax.
+    It tries `x` and pseudo-random inputs, each against a random y and against y = Ax. It also tests what the
+    operator declares: the structure of AᴴA, and the input shape that it infers from the output's.
 
     Args:
         operator: Anything that a `Block` accepts as an operator.
@@ -56,6 +58,8 @@ def check_adjoint(operator: Any, x: PyTree, *, adjoint: Callable[[Array], PyTree
     if isinstance(linear, LinearCallable) and not packing.is_array:
         linear = linear._on_packed(packing)
     bound = linear._bind(source)
+    if isinstance(bound, AbstractOperator):
+        LinearCallable(bound._apply)._bind(source)  # type: ignore[arg-type]  # binding a callable tests its linearity
 
     def pull(y: Array) -> Array:
         return _base.adjoint(bound, y, source) if adjoint is None else _packed_output(adjoint(y), packing)
@@ -66,6 +70,8 @@ def check_adjoint(operator: Any, x: PyTree, *, adjoint: Callable[[Array], PyTree
             image = bound._apply(point)
             for y in (noise(like(image), seed), image):
                 _compare(point, image, y, pull(y))
+        _check_gram(bound, source)
+    _check_source_shape(bound, source)
 
 
 def _first_input(x: PyTree) -> tuple[Packing, Array]:
@@ -98,3 +104,28 @@ def _compare(x: Array, image: Array, y: Array, pulled: Array) -> None:
             f"the adjoint is wrong: Re⟨Ax, y⟩ = {left:.8g} but Re⟨x, Aᴴy⟩ = {right:.8g}, "
             f"a relative gap of {abs(left - right) / scale:.1e} where rounding explains {tolerance:.0e}"
         )
+
+
+def _check_gram(operator: _base.Operator, source: ShapeDtypeStruct) -> None:
+    gram = operator._gram(source)
+    if gram is None:
+        return
+    dtypes = [source.dtype, *map(jnp.result_type, jax.tree.leaves(operator))]
+    tolerance = max(epsilon(dtype) for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)) ** (2 / 3)
+    for seed in range(PROBES):
+        x = noise(source, seed)
+        declared, true = np.asarray(gram.apply(x)), np.asarray(_base.adjoint(operator, operator._apply(x), source))
+        gap, scale = np.linalg.norm(declared - true), max(np.linalg.norm(declared), np.linalg.norm(true))
+        if not gap <= tolerance * scale:
+            raise ValueError(
+                f"the Gram structure is wrong: it differs from AᴴA by a relative {gap / scale:.1e} "
+                f"on a random input, where rounding explains {tolerance:.0e}"
+            )
+
+
+def _check_source_shape(operator: _base.Operator, source: ShapeDtypeStruct) -> None:
+    target = _base.target_of(operator, source).shape
+    # Only a user's claim is tested: where several shapes fit, those of the catalogue give the usual one.
+    shape = operator.source_shape(target) if isinstance(operator, AbstractOperator) else None
+    if shape is not None and tuple(shape) != source.shape:
+        raise ValueError(f"the source shape is wrong: for outputs of shape {target} it is {shape}, not {source.shape}")

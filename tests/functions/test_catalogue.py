@@ -41,7 +41,7 @@ class Compiled:
 
 
 def test_every_public_function_has_a_case():
-    public = {getattr(F, name) for name in F.__all__} - {F.Function}
+    public = {getattr(F, name) for name in F.__all__} - {F.Function, F.AbstractFunction, F.AbstractSet}
     assert public <= {type(case.function) for case in CASES}
 
 

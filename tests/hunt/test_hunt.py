@@ -41,5 +41,10 @@ def test_the_score_sees_a_wrong_answer():
 
 
 def test_every_function_and_operator_is_drawn():
-    assert {name for names in PAIRS for name in names} == set(F.__all__) - {"Function"}
-    assert {operator for _, operator, _ in ANALYSES} == {*ops.__all__, "callable"} - {"Operator"}
+    assert {name for names in PAIRS for name in names} == set(F.__all__) - {
+        "Function",
+        "AbstractFunction",
+        "AbstractSet",
+    }
+    bases = {"Operator", "AbstractOperator", "Structure"}
+    assert {operator for _, operator, _ in ANALYSES} == {*ops.__all__, "callable"} - bases

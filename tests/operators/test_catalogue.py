@@ -210,4 +210,4 @@ def test_single_precision_stays_single(name):
 def test_every_public_operator_has_a_case():
     nodes = jax.tree.leaves([case.operator for case in CASES.values()], lambda node: isinstance(node, ops.Operator))
     used = {type(part).__name__ for node in nodes for part in (node, *vars(node).values())}
-    assert set(ops.__all__) - used == {"Operator"}
+    assert set(ops.__all__) - used == {"Operator", "AbstractOperator", "Structure"}

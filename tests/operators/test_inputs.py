@@ -100,6 +100,8 @@ def test_check_adjoint_finds_a_wrong_custom_vjp():
         (lambda: ops.Convolution(A), "more axes"),
         (lambda: ops.Convolution([]), "one entry"),
         (lambda: ops.Select([4]), "do not fit"),
+        (lambda: ops.Stack([[[1.0, 2.0], [3.0]]]), "expected an array of numbers"),
+        (lambda: ops.Stack([[np.ones(2), np.ones(3)]]), "expected an array of numbers"),
         (lambda: ops.Stack([]), "non-empty list"),
         (lambda: ops.RightMatrix(scipy.sparse.coo_array(A)), r"shape \(3, 4\) cannot multiply"),
         (lambda: ops.Identity() + ops.Difference(), "cannot be added"),
