@@ -25,7 +25,7 @@ class Extension(Checked):
         # A field would silently take the attribute that it hides as its default.
         bases = [base for base in cls.__mro__[1:] if base.__module__.startswith("jadmm.")]
         super().__init_subclass__()
-        for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+        for field in dataclasses.fields(cls):
             if any(field.name in vars(base) for base in bases):
                 raise TypeError(
                     f"{cls.__name__}: the field {field.name!r} hides an attribute of its base class; "
@@ -34,7 +34,7 @@ class Extension(Checked):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for field in dataclasses.fields(self):  # type: ignore[arg-type]
+        for field in dataclasses.fields(self):
             value = vars(self)[field.name]
             with naming_field(self, field.name):
                 if field.metadata.get("static"):

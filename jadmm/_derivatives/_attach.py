@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,15 +25,15 @@ def attach_derivatives(problem: Problem, solution: Solution) -> Solution:
 
 
 @jax.custom_jvp
-def _outputs(problem: Problem, solution: Solution) -> tuple[Any, PyTree, Array]:
+def _outputs(problem: Problem, solution: Solution) -> tuple[PyTree, PyTree, Array]:
     return solution._x, solution._dual, solution.objective
 
 
 @functools.partial(_outputs.defjvp, symbolic_zeros=True)
-def _outputs_jvp(primals: tuple[Problem, Solution], tangents: tuple[Problem, Solution]) -> Any:
+def _outputs_jvp(primals: tuple[Problem, Solution], tangents: tuple[Problem, Solution]) -> tuple[PyTree, PyTree]:
     problem, solution = primals
 
-    def outputs(problem: Problem) -> tuple[Any, PyTree, Array]:
+    def outputs(problem: Problem) -> tuple[PyTree, PyTree, Array]:
         program = lift(with_smooth_functions_moved(problem._program())).program
         x, dual, objective = optimum(program, anchor)
         layout = problem._layout

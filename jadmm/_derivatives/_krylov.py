@@ -7,11 +7,12 @@ Paige and Saunders, "Solution of sparse indefinite systems of linear equations" 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import DTypeLike
 
 from jadmm._core import Numeric, divide, epsilon, norm
 
@@ -20,7 +21,7 @@ Map = Callable[[Array], Array]
 MAX_PRODUCTS = 50_000
 
 
-def acceptable_error(dtype: Any) -> float:
+def acceptable_error(dtype: DTypeLike) -> float:
     """The relative residual beyond which a linear solve has failed."""
     return epsilon(dtype) ** 0.4
 
@@ -42,7 +43,7 @@ def pseudo_solve(multiply: Map, rhs: Array, error: Array) -> Array:
     rhs = divide(rhs, largest)
     size, target = norm(rhs), eps**0.75
 
-    def attempt(carry: tuple[Array, ...], number: Array) -> tuple[Any, None]:
+    def attempt(carry: tuple[Array, ...], number: Array) -> tuple[tuple[Array, ...], None]:
         x, residual, products, stalled, by_lsqr = carry
         switch = (number == 2) & stalled & (norm(residual) > jnp.maximum(30 * target, error) * size)
         x, residual, by_lsqr = jnp.where(switch, 0, x), jnp.where(switch, rhs, residual), by_lsqr | switch
@@ -53,7 +54,7 @@ def pseudo_solve(multiply: Map, rhs: Array, error: Array) -> Array:
         x = x + last.x
         return (x, rhs - multiply(x), products + last.products, last.stalled, by_lsqr), None
 
-    first = (jnp.zeros_like(rhs), rhs, jnp.zeros((), jnp.int32), jnp.array(False), jnp.array(False))
+    first: tuple[Array, ...] = (jnp.zeros_like(rhs), rhs, jnp.zeros((), jnp.int32), jnp.array(False), jnp.array(False))
     (x, residual, _, stalled, by_lsqr), _ = jax.lax.scan(attempt, first, jnp.arange(4))
     is_small = norm(residual) <= jnp.maximum(acceptable_error(rhs.dtype), error) * size
     return jnp.where(is_small | (by_lsqr & stalled), largest * x, jnp.nan)

@@ -19,7 +19,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jadmm._core import (
     Module,
+    Numeric,
     PyTree,
     epsilon,
     finite_or,
@@ -43,7 +44,7 @@ from jadmm._core import (
 from jadmm._derivatives._saddle import Saddle, solve_saddle
 from jadmm._problem import Arrays, Group, Program
 
-LARGEST_ERROR = 1e-3  # an unconverged solve's residual is taken at face value only up to here
+LARGEST_ERROR = 1e-3  # a cap on the residual of an unconverged solve, which would otherwise zero true eigenvalues
 
 
 class Answer(NamedTuple):
@@ -69,16 +70,16 @@ class Anchor(Module):
     from_prox: tuple[bool, ...] = static()
 
 
-def _moves(tangent: Any) -> bool:
+def _moves(tangent: Array | SymbolicZero) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def perturbed(fn: Callable[[Any], Any], tree: PyTree, tangent: PyTree) -> tuple[Any, Any]:
+def perturbed(fn: Callable[[PyTree], PyTree], tree: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:
     """`jax.jvp` over the leaves that move. A zero tangent of the others could meet an infinite slope."""
     leaves, structure = jax.tree.flatten(tree)
     changes = {index: change for index, change in enumerate(jax.tree.leaves(tangent)) if _moves(change)}
 
-    def restricted(moving: dict[int, Array]) -> Any:
+    def restricted(moving: dict[int, Array]) -> PyTree:
         return fn(jax.tree.unflatten(structure, [moving.get(index, leaf) for index, leaf in enumerate(leaves)]))
 
     return jax.jvp(restricted, ({index: leaves[index] for index in changes},), (changes,))
@@ -105,10 +106,10 @@ def _optimum_jvp(primals: tuple[Program, Anchor], tangents: tuple[Program, Ancho
 def _undefined_unless(condition: Array, tangent: Array) -> Array:
     """`tangent`, or NaN. A zero stays zero in both modes, so a loss can mask a failed instance of a batch."""
 
-    def spoil(_: Any, value: Array) -> Array:
+    def masked(_: object, value: Array) -> Array:
         return jnp.where(condition | jnp.all(value == 0), value, jnp.nan)
 
-    return jax.lax.custom_linear_solve(lambda value: value, tangent, spoil, symmetric=True)
+    return jax.lax.custom_linear_solve(lambda value: value, tangent, masked, symmetric=True)
 
 
 def _flat(arrays: Sequence[Array]) -> Array:
@@ -143,10 +144,10 @@ class _Linearisation:
         arrays = tuple(map(from_real, parts, structs))
         return arrays[: len(self.answer.x)], arrays[len(self.answer.x) :]
 
-    def _by_entry(self, values: Sequence[Any]) -> Array:
+    def _by_entry(self, values: Sequence[Numeric]) -> Array:
         """One number per member of each group as a vector, with zeros for the multipliers."""
 
-        def entries(group: Group, value: Any) -> Array:
+        def entries(group: Group, value: Numeric) -> Array:
             spread = jnp.broadcast_to(group.spread(group.per_member(value)), group.struct.shape).ravel()
             return jnp.tile(spread, real_size(group.struct) // spread.size)
 
@@ -184,20 +185,20 @@ class _Linearisation:
 
     def point_change(self, change: Program, prox_change: Array) -> Array:
         stiffness = self._by_entry([1 / steps for steps in self.anchor.steps])
-        rounds = [not group.function._is_elementwise for group in self.program.groups]
+        may_cancel = [not group.function._is_elementwise for group in self.program.groups]
 
         def multiply(u: Array) -> Array:
             moved = self._jacobian(u)
             return self._jacobian(stiffness * (u - moved) + self.curvature(moved))
 
         def uncancelled(u: Array) -> Array:
-            return self._by_entry(rounds) * stiffness * u + self.curvature(u)
+            return self._by_entry(may_cancel) * stiffness * u + self.curvature(u)
 
         offset = prox_change - self._jacobian(prox_change)
         direct = perturbed(lambda program: self._conditions(program, self.point), self.program, change)[1]
         rhs = self._jacobian(stiffness * (prox_change + offset) - self.curvature(offset) - direct)
         scale = jnp.sqrt(self._by_entry(self.anchor.steps))
-        system = Saddle(multiply, uncancelled if any(rounds) else None, scale, self.error)
+        system = Saddle(multiply, uncancelled if any(may_cancel) else None, scale, self.error)
         return self._jacobian(solve_saddle(system, rhs)) + offset
 
     def objective_change(self, change: Program, prox_change: Array) -> Array:
@@ -211,7 +212,7 @@ class _Linearisation:
             return sum((_value(program.groups[index], self.proxes[index]) for index in valued), value)
 
         total = perturbed(lagrangian, self.program, change)[1]
-        # A bound or a kink that moves takes x with it, at the cost of its multiplier.
+        # A bound or a kink that moves takes x with it, which changes the objective by its multiplier times the move.
         shifts = self.split(prox_change)[0]
         for index in moving:
             force = self.slopes[index]

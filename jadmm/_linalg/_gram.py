@@ -261,7 +261,7 @@ def diagonalise_each(grams: Sequence[Gram], struct: ShapeDtypeStruct) -> tuple[S
     )
 
 
-def materialise(apply: Callable[[Array], Array], struct: ShapeDtypeStruct) -> Array:
+def materialise(apply: Callable[[Array], Array], struct: Array | ShapeDtypeStruct) -> Array:
     """The real matrix of a self-adjoint map on arrays like `struct`."""
     identity = jnp.eye(real_size(struct), dtype=real_dtype(struct.dtype))
     # In batches, since the map's temporaries may be far larger than its argument.

@@ -42,7 +42,7 @@ def conjugate_gradients(
         direction = divide(inner(slope, slope), size) * direction - slope
         return x, slope, direction, count + 1, (curvature > 0) & (norm(slope) > _bound(tolerance, x))
 
-    first = (start, slope, -slope, jnp.zeros((), jnp.int32), norm(slope) > _bound(tolerance, start))
+    first: tuple[Array, ...] = (start, slope, -slope, jnp.zeros((), jnp.int32), norm(slope) > _bound(tolerance, start))
     x, _, _, count, _ = jax.lax.while_loop(lambda carry: carry[4] & (carry[3] < max_iter), advance, first)
     return x, count
 

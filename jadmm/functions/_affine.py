@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -85,8 +84,8 @@ class AffineSet(Indicator):
 
     A: Array = converted(as_array)
     b: Array = converted(as_array)
-    inverse: Any = derived()
-    is_solvable: Any = derived()
+    inverse: Array = derived()
+    is_solvable: Array | None = derived()
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +11,7 @@ from jax import Array
 from jadmm._core import (
     Numeric,
     Packing,
+    PyTree,
     Shape,
     as_parameter,
     as_tree,
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @own_settings()
-def prepare(function: Function, x: Any) -> tuple[Function, Array, Packing]:
+def prepare(function: Function, x: PyTree) -> tuple[Function, Array, Packing]:
     """A user's function and point, checked and in the form that the hooks take."""
     tree = as_tree(x)
     packing = Packing.of(tree)

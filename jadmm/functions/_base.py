@@ -45,7 +45,7 @@ class Function(Checked):
     __array_ufunc__ = None  # so that `numpy_scalar * f` reaches `__rmul__`
 
     @own_settings()
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: PyTree) -> Array:
         """The value at an array or a pytree of arrays; `inf` outside the function's domain."""
         function, x, _ = prepare(self, x)
         value = cast(_evaluated(type(function)._value, function, x), real_dtype(x.dtype))
@@ -53,7 +53,7 @@ class Function(Checked):
         return value * jnp.where(jnp.logical_and(*flags(self)), 1, jnp.nan) if is_traced(self) else value
 
     @own_settings()
-    def prox(self, v: Any, step: Numeric = 1.0) -> Any:
+    def prox(self, v: PyTree, step: Numeric = 1.0) -> PyTree:
         """argmin over x of f(x) + ‖x − v‖² / (2·step), shaped like `v`.
 
         `step` is positive. It may be an array that varies between parts that the function treats apart.

@@ -34,7 +34,7 @@ from jadmm.functions._base import Function, Prox, ProxRule, inherited
 from jadmm.functions._helpers import derived, fit, rounding, scalar, settled, spread
 from jadmm.functions._norms import SquaredL2Norm
 from jadmm.functions._quadratic import Linear
-from jadmm.operators._base import adjoint, target_of
+from jadmm.operators._base import Operator, adjoint, target_of
 from jadmm.operators._callable import LinearCallable, as_operator
 
 
@@ -185,8 +185,8 @@ class Precomposed(ProxRule):
     """
 
     function: Function
-    operator: Any = converted(as_operator)
-    gain: Any = derived()  # ν, or 0 if there is none
+    operator: Any = converted(as_operator)  # an `Operator` once converted; this type is also the argument's
+    gain: Array = derived()  # ν, or 0 if there is none
     _is_elementwise = False
     _is_homogeneous = inherited("_is_homogeneous")
 
@@ -250,7 +250,7 @@ class Precomposed(ProxRule):
 
 @jax.jit(static_argnums=1)
 @per_device
-def _frame_gain(operator: Any, source: ShapeDtypeStruct) -> Array:
+def _frame_gain(operator: Operator, source: ShapeDtypeStruct) -> Array:
     """The ν with AAᴴ = ν·I, or 0 if a probe shows that there is none."""
     probe = noise(target_of(operator, source))
     echo = operator._apply(adjoint(operator, probe, source))

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
@@ -69,7 +67,7 @@ def _ascend(function: Function, y: Array) -> tuple[Array, Array, Array]:
     decades = 30 if is_double(y.dtype) else 12
     tolerance = rounding(y.dtype)
 
-    def advance(carry: tuple[Array, ...]) -> Any:
+    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         _, step, x, value, first, _, _ = carry
         step = 10 * step
         centre = x + step * y
@@ -82,7 +80,7 @@ def _ascend(function: Function, y: Array) -> tuple[Array, Array, Array]:
 
     # Steps grow tenfold, from far below any scale of the data to far above.
     origin, zero, no = jnp.zeros_like(y), zero_for(y), jnp.array(False)
-    start = (origin, zero + 10.0**-decades, origin, zero, zero + jnp.inf, no, no)
+    start: tuple[Array, ...] = (origin, zero + 10.0**-decades, origin, zero, zero + jnp.inf, no, no)
     centre, step, *_, attained, levelled = jax.lax.while_loop(
         lambda carry: ~carry[5] & (carry[1] < 10.0**decades), advance, start
     )

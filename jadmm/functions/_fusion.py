@@ -6,7 +6,6 @@ Johnson, "A dynamic programming algorithm for the fused lasso and L0-segmentatio
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +37,7 @@ def fuse(v: Array, rise: Array, fall: Array) -> Array:
 
 def _runs(v: Array, rise: Array, fall: Array) -> tuple[Array, Array, Array]:
     """The solution, and the gaps at which it rises and falls."""
-    # No multiplier exceeds ‖v − x‖₁, so higher prices change nothing and would only cost digits.
+    # No multiplier exceeds ‖v − x‖₁, so higher weights change nothing and would only cost digits.
     ceiling = 2 * math.sqrt(len(v)) * norm(v - jnp.mean(v))
     lower, upper = _bounds(v, *(jnp.pad(jnp.minimum(price, ceiling), 1) for price in (rise, fall)))
 
@@ -60,7 +59,9 @@ def _bounds(v: Array, rise: Array, fall: Array) -> tuple[Array, Array]:
     of slope), sit in a double-ended queue; each entry adds two and removes those that it passes.
     """
 
-    def crossing(knots: Array, first: Array, last: Array, side: int, line: tuple[Array, ...], target: Array) -> Any:
+    def crossing(
+        knots: Array, first: Array, last: Array, side: int, line: tuple[Array, ...], target: Array
+    ) -> tuple[Array, Array]:
         """Walk in from one end to where the derivative equals `target`. Returns the next knot and the new one."""
 
         def height(index: Array, position: Array, value: Array, slope: Array) -> Array:
@@ -76,7 +77,7 @@ def _bounds(v: Array, rise: Array, fall: Array) -> tuple[Array, Array]:
         index, position, value, slope = jax.lax.while_loop(passed, advance, (first, *line))
         return index, jnp.stack([position + (target - value) / slope, side * slope])
 
-    def add(carry: tuple[Array, ...], data: tuple[Array, ...]) -> Any:
+    def add(carry: tuple[Array, ...], data: tuple[Array, ...]) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
         knots, left, right, low, high = carry
         entry, rise_before, fall_before, rise_after, fall_after = data
         # Storing the last entry's knots first, not at the end, keeps XLA from copying the queue at each entry.
@@ -87,5 +88,11 @@ def _bounds(v: Array, rise: Array, fall: Array) -> tuple[Array, Array]:
         return (knots, left - 1, right + 1, low, high), (low[0], high[0])
 
     blank = jnp.zeros(2, v.dtype)
-    empty = (jnp.zeros((2 * len(v), 2), v.dtype), jnp.int32(len(v)), jnp.int32(len(v) - 1), blank, blank)
+    empty: tuple[Array, ...] = (
+        jnp.zeros((2 * len(v), 2), v.dtype),
+        jnp.int32(len(v)),
+        jnp.int32(len(v) - 1),
+        blank,
+        blank,
+    )
     return jax.lax.scan(add, empty, (v, rise[:-1], fall[:-1], rise[1:], fall[1:]))[1]

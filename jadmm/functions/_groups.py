@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Collection, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +45,7 @@ class L21Norm(Weighted):
         return other_axes(self.axis, ndim)
 
 
-def _labels(groups: Iterable[Any]) -> tuple[Array, int]:
+def _labels(groups: Iterable[Collection[int]]) -> tuple[Array, int]:
     """The group of each index up to the largest, with the number of groups for an index in none."""
     members = [np.asarray(sorted(group) if isinstance(group, set | frozenset) else group) for group in groups]
     if not members or any(group.ndim != 1 or (group.size and group.dtype.kind not in "iu") for group in members):
@@ -85,7 +84,7 @@ class GroupNorm(Penalty):
     _non_negative = ("weight",)
     _is_homogeneous = _is_absolute = True
 
-    def __init__(self, groups: Iterable[Any], weight: Numeric = 1.0) -> None:
+    def __init__(self, groups: Iterable[Collection[int]], weight: Numeric = 1.0) -> None:
         labels, count = _labels(groups)
         assign(self, labels=labels, weight=as_parameter(weight), count=count)
 
@@ -124,7 +123,9 @@ class SparseGroupNorm(Penalty):
     groups: Function
     _is_homogeneous = _is_absolute = True
 
-    def __init__(self, groups: Iterable[Any], l1_weight: Numeric = 1.0, group_weight: Numeric = 1.0) -> None:
+    def __init__(
+        self, groups: Iterable[Collection[int]], l1_weight: Numeric = 1.0, group_weight: Numeric = 1.0
+    ) -> None:
         assign(self, entries=L1Norm(l1_weight), groups=GroupNorm(groups, group_weight))
 
     def _value(self, x: Array) -> Array:

@@ -8,8 +8,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, ShapeDtypeStruct
 from numpy.lib.array_utils import normalize_axis_tuple
+from numpy.typing import DTypeLike
 
 from jadmm._core import Numeric, cast, epsilon, is_complex, norm, real_dtype
 
@@ -35,14 +36,14 @@ def spread(parameter: Numeric, x: Array) -> Array:
     return jnp.broadcast_to(fit(parameter, x), x.shape)
 
 
-def scalar(parameter: Numeric, x: Any) -> Array:
+def scalar(parameter: Numeric, x: Array | ShapeDtypeStruct) -> Array:
     """A parameter that must be one real number, in the precision of `x`."""
     if jnp.ndim(parameter):
         raise ValueError(f"it takes a scalar parameter here, not one of shape {jnp.shape(parameter)}")
     return cast(parameter, real_dtype(x.dtype))
 
 
-def zero_for(x: Any) -> Array:
+def zero_for(x: Array | ShapeDtypeStruct) -> Array:
     """The real scalar 0 in the precision of `x`."""
     return jnp.zeros((), real_dtype(x.dtype))
 
@@ -53,7 +54,7 @@ def other_axes(axis: int | tuple[int, ...] | None, ndim: int) -> tuple[int, ...]
     return tuple(other for other in range(ndim) if other not in summed)
 
 
-def rounding(dtype: Any) -> float:
+def rounding(dtype: DTypeLike) -> float:
     """The relative distance within which a point counts as inside a set, since projections round."""
     return epsilon(dtype) ** 0.6
 

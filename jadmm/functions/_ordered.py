@@ -44,8 +44,8 @@ class TotalVariation1D(Weighted):
         return L1Norm(self.weight)._value(jnp.diff(x, axis=self.axis))
 
     def _prox(self, v: Array, step: Numeric) -> Array:
-        prices = spread(self.weight, jnp.diff(v, axis=self.axis)) * step
-        return along(self.axis, jnp.vectorize(fuse, signature="(n),(m),(m)->(n)"), v, prices, prices)
+        thresholds = spread(self.weight, jnp.diff(v, axis=self.axis)) * step
+        return along(self.axis, jnp.vectorize(fuse, signature="(n),(m),(m)->(n)"), v, thresholds, thresholds)
 
     def _step_axes(self, ndim: int) -> tuple[int, ...]:
         return other_axes(self.axis, ndim)

@@ -70,7 +70,7 @@ def _project(function: Function, packing: Packing, v: Array) -> Array:
 def _hessian_product(function: Function, packing: Packing, direction: Array) -> Array | None:
     with own_settings():
         hessian = function._hessian(packing.packed)
-        return hessian and _flatten(hessian.apply(_unflatten(direction, packing)), packing)
+        return None if hessian is None else _flatten(hessian.apply(_unflatten(direction, packing)), packing)
 
 
 class Probe:

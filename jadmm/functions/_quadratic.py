@@ -33,6 +33,7 @@ from jadmm.functions._iterative import definite_solve, self_adjoint_solve
 from jadmm.operators._base import Diagonal, Operator, adjoint
 from jadmm.operators._callable import as_operator
 from jadmm.operators._indexing import Mask
+from jadmm.operators._types import Data
 
 
 class Zero(Function):
@@ -82,7 +83,7 @@ class Linear(Function):
         return Gram()
 
 
-def _as_square(value: Any) -> Array:
+def _as_square(value: Data) -> Array:
     matrix = as_array(value)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"it must be a square matrix, not of shape {matrix.shape}")
@@ -106,7 +107,7 @@ class Quadratic(Function):
         # Single-precision rounding is allowed in any precision, since P may have been formed in it.
         yield ~(values[0] < -rounding(jnp.float32) * values[-1]), "P is not positive semidefinite"
 
-    def _matrix(self, x: Any) -> Array:
+    def _matrix(self, x: Array | ShapeDtypeStruct) -> Array:
         if x.shape != self.P.shape[:1]:
             raise ValueError(f"P of shape {self.P.shape} does not fit a variable of shape {x.shape}")
         return cast((self.P + _linalg.hermitian(self.P)) / 2, x.dtype)
@@ -140,7 +141,7 @@ class LeastSquares(Function):
         [2.0, 3.0]
     """
 
-    A: Any = converted(as_operator)
+    A: Any = converted(as_operator)  # an `Operator` once converted; this type is also the argument's
     b: Array = converted(as_array)
     _is_smooth = _is_quadratic = _is_never_negative = _is_radial_by_entry = True
 
@@ -228,5 +229,7 @@ def _prox_by_svd(function: LeastSquares, v: Array, step: Numeric) -> Array:
 
 @_prox_by_svd.defjvp
 @own_settings()
-def _prox_by_svd_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _prox_by_svd_jvp(
+    primals: tuple[LeastSquares, Array, Numeric], tangents: tuple[LeastSquares, Array, Numeric]
+) -> tuple[Array, Array]:
     return _prox_by_svd(*primals), jax.jvp(_prox_by_normal_equations, primals, tangents)[1]

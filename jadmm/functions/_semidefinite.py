@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +52,9 @@ def _map_eigenvalues(rule: Rule, matrix: Array, parameter: Array) -> Array:
 
 @_map_eigenvalues.defjvp
 @own_settings()
-def _map_eigenvalues_jvp(rule: Rule, primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+def _map_eigenvalues_jvp(
+    rule: Rule, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     """Lewis and Sendov, "Twice differentiable spectral functions". Ties take the limit of the quotient."""
     values, vectors = _linalg.eigh(_symmetrised(primals[0]))
     core = hermitian(vectors) @ _symmetrised(tangents[0]) @ vectors
@@ -110,7 +111,7 @@ class Fantope(Indicator):
     """
 
     k: Numeric = converted(as_parameter)
-    side: Any = derived()
+    side: int | None = derived()
     _non_negative = ("k",)
 
     def _prepared(self, packing: Packing) -> Function:

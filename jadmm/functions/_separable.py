@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
+from jax.tree_util import PyTreeDef
 
 from jadmm._core import Numeric, Packing, PyTree, assign, cast, norm, real_dtype, replace, static
 from jadmm._linalg import Gram
@@ -17,7 +18,7 @@ from jadmm.functions._base import Function, Wrapper, inherited
 from jadmm.functions._helpers import zero_for
 
 
-def _is_function(node: Any) -> bool:
+def _is_function(node: object) -> bool:
     return isinstance(node, Function)
 
 
@@ -37,7 +38,7 @@ class Separable(Function):
     """
 
     functions: tuple[Function, ...]
-    structure: Any = static()
+    structure: PyTreeDef = static()
     parts: tuple[Packing, ...] = static(repr=False)
 
     _is_indicator = _of_all_parts("_is_indicator")
@@ -127,7 +128,7 @@ class Separable(Function):
         return _joined([piece for piece, _ in results], v), tuple(own for _, own in results)
 
 
-def _joined(pieces: list[Array], struct: Any) -> Array:
+def _joined(pieces: list[Array], struct: Array | ShapeDtypeStruct) -> Array:
     return jnp.concatenate([cast(piece, struct.dtype).ravel() for piece in pieces]).reshape(struct.shape)
 
 
@@ -140,7 +141,7 @@ class Batched(Wrapper):
     """
 
     function: Function
-    whole: Any = static(repr=False)
+    whole: Packing = static(repr=False)
     _is_homogeneous = inherited("_is_homogeneous")
     _is_absolute = inherited("_is_absolute")
 

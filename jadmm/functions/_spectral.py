@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +37,9 @@ def _split(matrix: Array, radius: Array) -> tuple[Array, Array]:
 
 @_split.defjvp
 @own_settings()
-def _split_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+def _split_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     @functools.partial(jnp.vectorize, excluded={1}, signature="(m,n)->(m,n)")
     def project(matrix: Array, radius: Array) -> Array:
         level = water_level(_linalg.singular_values(matrix), radius)[1][0]

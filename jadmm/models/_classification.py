@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +18,13 @@ from jadmm import functions as F
 from jadmm import operators as ops
 from jadmm._core import Numeric, is_sparse, is_traced, require
 from jadmm._problem import Block, Problem, blaming
-from jadmm.models._data import as_data, as_groups, as_signs, host, library
+from jadmm.models._data import Groups, as_data, as_groups, as_signs, host, library
 from jadmm.models._distributed import agreement
+from jadmm.operators._callable import OperatorLike
+from jadmm.operators._types import Data
 
 
-def sparse_logistic(X: Any, y: Any, lam: Numeric, *, intercept: bool = True) -> Problem:
+def sparse_logistic(X: Data, y: Data, lam: Numeric, *, intercept: bool = True) -> Problem:
     """Minimise Σ_i log(1 + exp(−y_i (⟨X_i, w⟩ + intercept))) + lam·‖w‖₁. Gives `x["w"]` and `x["intercept"]`.
 
     Koh, Kim and Boyd, "An interior-point method for large-scale ℓ1-regularized logistic regression".
@@ -40,14 +41,14 @@ def sparse_logistic(X: Any, y: Any, lam: Numeric, *, intercept: bool = True) -> 
         >>> jax.tree.map(np.shape, problem.zeros())
         {'intercept': (), 'w': (3,)}
     """
-    X, signs, w = _samples(X, y)
+    operator, signs, w = _samples(X, y)
     if not intercept:
-        return Problem({"w": Block(F.L1Norm(lam), smooth=lambda w: _loss(X(w), signs, 1.0), shape=w)})
+        return Problem({"w": Block(F.L1Norm(lam), smooth=lambda w: _loss(operator(w), signs, 1.0), shape=w)})
     blocks = {"w": Block(F.L1Norm(lam), shape=w)} | _intercept(signs, {})
-    return Problem(blocks, smooth=lambda x: _loss(X(x["w"]) + x["intercept"], signs, 1.0))
+    return Problem(blocks, smooth=lambda x: _loss(operator(x["w"]) + x["intercept"], signs, 1.0))
 
 
-def overlapping_group_logistic(X: Any, y: Any, groups: Any, mu: Numeric, *, intercept: bool = True) -> Problem:
+def overlapping_group_logistic(X: Data, y: Data, groups: Groups, mu: Numeric, *, intercept: bool = True) -> Problem:
     """Minimise mean_i log(1 + exp(−y_i (⟨X_i, w⟩ + intercept))) + mu·Σ_g ‖w[g]‖₂.
 
     Gives `x["w"]` and `x["intercept"]`. The groups' entries w[g], with exact zeros, are in `x["z"]`:
@@ -70,7 +71,7 @@ def overlapping_group_logistic(X: Any, y: Any, groups: Any, mu: Numeric, *, inte
         >>> jax.tree.map(np.shape, problem.zeros())
         {'intercept': (), 'scores': (4,), 'w': (4,), 'z': (5,)}
     """
-    X, signs, w = _samples(X, y)
+    operator, signs, w = _samples(X, y)
     groups = as_groups(groups, w.size)
     penalty: F.Function
     if isinstance(groups, list):
@@ -79,13 +80,13 @@ def overlapping_group_logistic(X: Any, y: Any, groups: Any, mu: Numeric, *, inte
     else:
         members, penalty = groups, F.L21Norm(mu, axis=1)
     # With the scores as a variable, w has an exact update, however ill-conditioned X is.
-    blocks = {"w": Block(F.Zero(), {"z": ops.Select(members), "scores": X}, shape=w)}
+    blocks = {"w": Block(F.Zero(), {"z": ops.Select(members), "scores": operator}, shape=w)}
     blocks |= _intercept(signs, {"scores": ops.Broadcast(len(signs))}) if intercept else {}
     blocks |= {"z": Block(penalty, {"z": -1.0}), "scores": Block(F.Logistic(signs, 1 / len(signs)), {"scores": -1.0})}
     return Problem(blocks, {"z": 0.0, "scores": 0.0})
 
 
-def distributed_logistic(X: Any, y: Any, lam: Numeric, agents: int) -> Problem:
+def distributed_logistic(X: Data, y: Data, lam: Numeric, agents: int) -> Problem:
     """Minimise Σ_i log(1 + exp(−y_i ⟨X_i, w⟩)) + lam·‖w‖₁, with the samples dealt out to agents.
 
     Gives `x["w"]`, and each agent's copy of it in `x["agents"]`.
@@ -103,11 +104,11 @@ def distributed_logistic(X: Any, y: Any, lam: Numeric, agents: int) -> Problem:
         >>> jax.tree.map(np.shape, problem.zeros())
         {'agents': (2, 3), 'w': (3,)}
     """
-    X, signs, w = _samples(X, y)
+    operator, signs, w = _samples(X, y)
     if not isinstance(agents, numbers.Integral) or not 1 <= agents <= len(signs):
         raise ValueError(f"agents must be an integer from 1 to the {len(signs)} samples, not {agents!r}")
     rows, present = _padded_runs(np.arange(agents + 1) * len(signs) // agents)
-    matrix, parts = _dealt(X, rows, present)
+    matrix, parts = _split_rows(operator, rows, present)
 
     def agent(signs: Array, present: Array, *part: Array) -> Block:
         own, weights = matrix(*part), present.astype(signs.dtype)
@@ -116,22 +117,23 @@ def distributed_logistic(X: Any, y: Any, lam: Numeric, agents: int) -> Problem:
     return agreement(agent, (host(signs)[rows], present, *parts), "w", F.L1Norm(lam))
 
 
-def _samples(X: Any, y: Any) -> tuple[Any, Array, ShapeDtypeStruct]:
+def _samples(X: Data, y: Data) -> tuple[ops.Matrix | ops.Sparse, Array, ShapeDtypeStruct]:
     """X as an operator, the labels as signs in its precision, and the shape and dtype of w."""
-    operator: Any
+    operator: ops.Matrix | ops.Sparse
     if is_sparse(X):
         with blaming("X"):
-            require(operator := ops.Sparse(X))
+            require(operator := ops.Sparse(X))  # type: ignore[arg-type]
         entries = operator.values
     else:
-        X = entries = as_data("X", X, 2)
-        operator = ops.Matrix(X)
+        entries = as_data("X", X, 2)
+        operator = ops.Matrix(entries)
     if entries.dtype.kind == "c":
         raise TypeError("X must be real")
-    return operator, as_signs(y, X.shape[0], entries.dtype), ShapeDtypeStruct(X.shape[1:], entries.dtype)
+    samples, features = operator.shape if isinstance(operator, ops.Sparse) else entries.shape
+    return operator, as_signs(y, samples, entries.dtype), ShapeDtypeStruct((features,), entries.dtype)
 
 
-def _intercept(signs: Array, operators: dict[str, Any]) -> dict[str, Block]:
+def _intercept(signs: Array, operators: dict[str, OperatorLike]) -> dict[str, Block]:
     if not is_traced(signs) and len(np.unique(host(signs))) == 1:
         raise ValueError("y holds a single class, so the best intercept is infinite")
     return {"intercept": Block(F.Zero(), operators, shape=())}
@@ -149,7 +151,9 @@ def _padded_runs(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.where(present, indices, 0), present
 
 
-def _dealt(X: Any, rows: np.ndarray, present: np.ndarray) -> tuple[Callable[..., ops.Operator], tuple[Any, ...]]:
+def _split_rows(
+    X: ops.Matrix | ops.Sparse, rows: np.ndarray, present: np.ndarray
+) -> tuple[Callable[..., ops.Operator], tuple[Array | np.ndarray, ...]]:
     """Arrays that hold each agent's `rows` of X, and what makes an operator of one slice of them."""
     if not isinstance(X, ops.Sparse):
         return ops.Matrix, (host(X.A)[rows],)

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Set
-from typing import Any
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Set
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import DTypeLike
 
-from jadmm._core import as_array, cast, is_sparse, is_traced, on_host, real_dtype, to_array, to_jax, with_masks
+from jadmm._core import PyTree, as_array, cast, is_sparse, is_traced, on_host, real_dtype, to_array, to_jax, with_masks
 from jadmm._problem import blaming
 from jadmm.operators import Operator
-from jadmm.operators._callable import as_operator
+from jadmm.operators._callable import OperatorLike, as_operator
+from jadmm.operators._types import Data
+
+Groups: TypeAlias = Iterable[Collection[int]] | Mapping[Hashable, Collection[int]] | Data
 
 
-def library(*values: Any) -> Any:
+def library(*values: PyTree) -> ModuleType:
     """NumPy for concrete values, on which each JAX operation would have to compile."""
     return jnp if is_traced(values) else np
 
@@ -25,7 +30,7 @@ def host(value: Any) -> Any:
     return value if is_traced(value) else np.asarray(value)
 
 
-def _shaped(name: str, value: Any, ndim: int | None) -> Any:
+def _shaped(name: str, value: Data | Sequence[Data], ndim: int | None) -> Array | np.ndarray:
     with blaming(name):
         array = to_array(value)
     if array.size == 0:
@@ -35,7 +40,7 @@ def _shaped(name: str, value: Any, ndim: int | None) -> Any:
     return array
 
 
-def _finite(name: str, value: Any, advice: str = "") -> Array:
+def _finite(name: str, value: Data | Sequence[Data], advice: str = "") -> Array:
     with blaming(name):
         array = as_array(value)
     if isinstance(values := on_host(array), np.ndarray) and not (finite := np.isfinite(values)).all():
@@ -46,18 +51,18 @@ def _finite(name: str, value: Any, advice: str = "") -> Array:
     return array
 
 
-def as_data(name: str, value: Any, ndim: int | None = None) -> Array:
+def as_data(name: str, value: Data | Sequence[Data], ndim: int | None = None) -> Array:
     """A finite dense array."""
     return _finite(name, _shaped(name, value, ndim))
 
 
-def as_map(name: str, value: Any) -> Operator:
+def as_map(name: str, value: OperatorLike) -> Operator:
     """Anything that a `Block` takes as its operator."""
     with blaming(name):
         return as_operator(value)
 
 
-def as_square(name: str, value: Any, ndim: int = 2) -> Array:
+def as_square(name: str, value: Data | Sequence[Data], ndim: int = 2) -> Array:
     """A finite matrix, or stack of matrices, with as many rows as columns."""
     array = as_data(name, value, ndim)
     if array.shape[-1] != array.shape[-2]:
@@ -65,7 +70,7 @@ def as_square(name: str, value: Any, ndim: int = 2) -> Array:
     return array
 
 
-def as_observed(M: Any, mask: Any, ndim: int | None, *, completing: bool) -> tuple[Any, Any]:
+def as_observed(M: Any, mask: Data | None, ndim: int | None, *, completing: bool) -> tuple[Array, Numeric]:
     """`M` with zeros in its missing entries, and the boolean mask of the others (None for all).
 
     Only a model whose purpose is `completing` reads NaN as missing without being told to.
@@ -99,7 +104,7 @@ def _as_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     return mask.astype(bool)
 
 
-def as_signs(y: Any, count: int, dtype: Any) -> Array:
+def as_signs(y: Data, count: int, dtype: DTypeLike) -> Array:
     """Labels −1/+1 from 0/1, −1/+1 or booleans. Other traced labels become NaN, and so a status."""
     labels = host(as_data("y", y))
     if labels.shape not in ((count,), (count, 1)):
@@ -128,7 +133,7 @@ def as_groups(groups: Any, size: int) -> Any:
     return np.stack(members) if len(set(map(len, members))) == 1 else members
 
 
-def _as_members(number: int, group: Any, size: int) -> np.ndarray:
+def _as_members(number: int, group: Collection[int], size: int) -> np.ndarray:
     members = np.asarray(sorted(group) if isinstance(group, Set) else group)
     if members.dtype == bool and members.shape == (size,):
         return np.flatnonzero(members)

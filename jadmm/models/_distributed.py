@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from jadmm import functions as F
 from jadmm import operators as ops
+from jadmm._core import PyTree
 from jadmm._problem import Block, BlockStack, Problem, stack
+from jadmm.operators._types import Data
 
 Agent: TypeAlias = Callable[..., F.Function | Block]
 
 
-def consensus(agent: Agent, *data: Any, penalty: F.Function | None = None) -> Problem:
+def consensus(agent: Agent, *data: PyTree, penalty: F.Function | None = None) -> Problem:
     """Minimise Σ_k f_k(x_k) + penalty(z) subject to x_k = z. Gives `x["z"]` and `x["agents"]`.
 
     Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed optimization and statistical learning via the
@@ -32,7 +34,7 @@ def consensus(agent: Agent, *data: Any, penalty: F.Function | None = None) -> Pr
     return agreement(agent, data, "z", F.Zero() if penalty is None else penalty)
 
 
-def sharing(agent: Agent, *data: Any, shared: F.Function) -> Problem:
+def sharing(agent: Agent, *data: PyTree, shared: F.Function) -> Problem:
     """Minimise Σ_k f_k(x_k) + shared(Σ_k x_k). Gives `x["agents"]`, and their sum as `x["total"]`.
 
     `agent` and `data` are as in `consensus`; Boyd et al., section 7.3.
@@ -45,7 +47,7 @@ def sharing(agent: Agent, *data: Any, shared: F.Function) -> Problem:
     return Problem({"agents": _agents(agent, data), "total": Block(shared, -1.0)}, rhs=0.0)
 
 
-def exchange(agent: Agent, *data: Any, total: Any = 0.0) -> Problem:
+def exchange(agent: Agent, *data: PyTree, total: Data = 0.0) -> Problem:
     """Minimise Σ_k f_k(x_k) subject to Σ_k x_k = total. Gives `x["agents"]`; the dual is the price.
 
     `agent` and `data` are as in `consensus`; Boyd et al., section 7.3.2.
@@ -58,17 +60,17 @@ def exchange(agent: Agent, *data: Any, total: Any = 0.0) -> Problem:
     return Problem({"agents": _agents(agent, data)}, rhs=total)
 
 
-def agreement(agent: Agent, data: tuple[Any, ...], name: str, penalty: F.Function) -> Problem:
+def agreement(agent: Agent, data: tuple[PyTree, ...], name: str, penalty: F.Function) -> Problem:
     """The consensus problem, with `name` for its shared variable."""
     agents = _agents(agent, data, separate=True)
     return Problem({"agents": agents, name: Block(penalty, -ops.Broadcast(agents.count))}, rhs=0.0)
 
 
-def _agents(agent: Agent, data: tuple[Any, ...], separate: bool = False) -> BlockStack:
+def _agents(agent: Agent, data: tuple[PyTree, ...], separate: bool = False) -> BlockStack:
     if not callable(agent) or isinstance(agent, F.Function):
         raise TypeError("agent must make one agent's function from its data, as `lambda A, b: F.LeastSquares(A, b)`")
 
-    def block(*slices: Any) -> Block:
+    def block(*slices: PyTree) -> Block:
         cost = agent(*slices)
         return cost if isinstance(cost, Block) else Block(cost)
 

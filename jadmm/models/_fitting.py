@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 from jadmm import functions as F
-from jadmm._core import Numeric
+from jadmm._core import Numeric, PyTree
 from jadmm._problem import Block, Problem
+from jadmm.operators._callable import OperatorLike
+from jadmm.operators._types import Data
 
 Loss: TypeAlias = Literal["exact", "l1", "squared", "l21"] | F.Function
 
@@ -33,11 +35,11 @@ def error_term(name: str, loss: Loss, weight: Numeric, ndim: int) -> dict[str, F
 def fit(
     name: str,
     function: F.Function,
-    operator: Any,
-    data: Any,
+    operator: OperatorLike,
+    data: Data,
     errors: Mapping[str, F.Function],
-    images: Mapping[str, tuple[F.Function, Any]] | None = None,
-    shape: Any = None,
+    images: Mapping[str, tuple[F.Function, OperatorLike]] | None = None,
+    shape: PyTree = None,
 ) -> Problem:
     """Minimise f(x) + Σ g_j(W_j x) + Σ l_k(e_k) subject to operator(x) + Σ e_k = data.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from jadmm._core import Numeric
 from jadmm._problem import Block, Problem
 from jadmm.models._data import as_square
 from jadmm.models._fitting import fit
+from jadmm.operators._types import Data
 
 
-def graph_clustering(A: Any, lam: Numeric = None) -> Problem:
+def graph_clustering(A: Data, lam: Numeric = None) -> Problem:
     """Minimise ‖L‖* + ‖lam * S‖₁ subject to L + S = A and 0 ≤ L ≤ 1. Gives `x["L"]` and `x["S"]`.
 
     Chen, Sanghavi and Xu, "Improved graph clustering".
@@ -34,7 +35,7 @@ def graph_clustering(A: Any, lam: Numeric = None) -> Problem:
     return fit("L", F.Box(0.0, 1.0), 1.0, A, errors, {"L_low_rank": (F.NuclearNorm(), 1.0)})
 
 
-def multi_view_clustering(views: Any, lam: Numeric) -> Problem:
+def multi_view_clustering(views: Data | Sequence[Data], lam: Numeric) -> Problem:
     """Minimise ‖L‖* + lam·Σ_k ‖S_k‖₁ subject to L + S_k = P_k, L ≥ 0 and L·1 = 1. Gives `x["L"]` and `x["S"]`.
 
     `views` holds the transition matrices P_k, as a list or along its leading axis, which S has too.
@@ -51,7 +52,7 @@ def multi_view_clustering(views: Any, lam: Numeric) -> Problem:
     return fit("L", F.Simplex(axis=1), ops.Broadcast(len(views)), views, {"S": F.L1Norm(lam)}, low_rank)
 
 
-def sparse_spectral_clustering(laplacian: Any, k: int, lam: Numeric) -> Problem:
+def sparse_spectral_clustering(laplacian: Data, k: int, lam: Numeric) -> Problem:
     """Minimise ⟨P, laplacian⟩ + lam·‖P‖₁ subject to 0 ⪯ P ⪯ I and tr P = k. Gives `x["P"]`.
 
     The k leading eigenvectors of P embed the nodes. `x["P_sparse"]` has the exact zeros.
@@ -71,7 +72,7 @@ def sparse_spectral_clustering(laplacian: Any, k: int, lam: Numeric) -> Problem:
     return Problem(blocks, rhs=0.0)
 
 
-def latent_graphical_model(covariance: Any, alpha: Numeric, beta: Numeric) -> Problem:
+def latent_graphical_model(covariance: Data, alpha: Numeric, beta: Numeric) -> Problem:
     """Minimise ⟨R, covariance⟩ − log det R + alpha·‖S‖₁ + beta·tr L subject to R = S − L and L ⪰ 0.
 
     Gives the precision matrix `x["R"]`, the sparse graph `x["S"]` and the hidden variables' low-rank

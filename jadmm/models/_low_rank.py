@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import Literal
 
 from jadmm import functions as F
 from jadmm import operators as ops
@@ -12,10 +12,11 @@ from jadmm._core import Numeric, Shape
 from jadmm._problem import Problem
 from jadmm.models._data import as_data, as_observed, host, library
 from jadmm.models._fitting import Loss, error_term, fit
+from jadmm.operators._types import Data
 
 
 def robust_pca(
-    M: Any, lam: Numeric = None, *, mask: Any = None, noise_weight: Numeric = None, loss: Loss = "l1"
+    M: Data, lam: Numeric = None, *, mask: Data | None = None, noise_weight: Numeric = None, loss: Loss = "l1"
 ) -> Problem:
     """Minimise ‖L‖* + lam·‖S‖₁ subject to L + S = M. Gives `x["L"]` and `x["S"]`.
 
@@ -39,7 +40,12 @@ def robust_pca(
 
 
 def matrix_completion(
-    M: Any, mask: Any = None, *, noise_weight: Numeric = None, nonnegative: bool = False, loss: Loss = "squared"
+    M: Data,
+    mask: Data | None = None,
+    *,
+    noise_weight: Numeric = None,
+    nonnegative: bool = False,
+    loss: Loss = "squared",
 ) -> Problem:
     """Minimise ‖X‖* + ½·noise_weight·‖mask * (M − X)‖². Gives `x["X"]`.
 
@@ -65,12 +71,12 @@ def matrix_completion(
 
 
 def tensor_robust_pca(
-    M: Any,
+    M: Data,
     lam: Numeric = None,
     *,
     norm: Literal["tnn", "snn"] = "tnn",
-    weights: Any = None,
-    mask: Any = None,
+    weights: Data | None = None,
+    mask: Data | None = None,
     noise_weight: Numeric = None,
 ) -> Problem:
     """Minimise ‖L‖ + lam·‖S‖₁ subject to L + S = M. Gives `x["L"]` and `x["S"]`.
@@ -103,11 +109,11 @@ def tensor_robust_pca(
 
 
 def tensor_completion(
-    M: Any,
-    mask: Any = None,
+    M: Data,
+    mask: Data | None = None,
     *,
     norm: Literal["tnn", "snn"] = "tnn",
-    weights: Any = None,
+    weights: Data | None = None,
     noise_weight: Numeric = None,
     loss: Loss = "squared",
 ) -> Problem:
@@ -134,7 +140,9 @@ def tensor_completion(
     return _recover("X", _tensor_norms(norm, weights, M.shape), M, seen, _noise("E", noise_weight, M.ndim, loss))
 
 
-def _recover(name: str, norms: list[Any], M: Any, seen: Any, errors: Mapping[str, F.Function]) -> Problem:
+def _recover(
+    name: str, norms: Sequence[F.Function], M: Data, seen: Numeric, errors: Mapping[str, F.Function]
+) -> Problem:
     """Minimise the sum of `norms` and of the errors' losses, where all add up to M on its `seen` entries."""
     observe = 1.0 if seen is None else ops.Mask(seen)
     if len(norms) == 1:
@@ -148,13 +156,15 @@ def _noise(name: str, weight: Numeric, ndim: int, loss: Loss = "squared") -> dic
     return {} if weight is None else error_term(name, loss, weight, ndim)
 
 
-def _sparsity_weight(side: int, seen: Any) -> Numeric:
+def _sparsity_weight(side: int, seen: Numeric) -> Numeric:
     if seen is None:
         return 1 / math.sqrt(side)
     return (side * library(seen).maximum(seen.sum(), 1) / seen.size) ** -0.5
 
 
-def _tensor_norms(norm: str, weights: Any, shape: Shape) -> list[Any]:
+def _tensor_norms(
+    norm: str, weights: Data | None, shape: Shape
+) -> Sequence[F.TensorNuclearNorm | F.UnfoldedNuclearNorm]:
     if norm == "tnn":
         if len(shape) != 3:
             raise ValueError(f"the norm 'tnn' needs a 3-D array, but M has shape {shape}; 'snn' takes any order")

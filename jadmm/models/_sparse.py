@@ -6,18 +6,26 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._core import Numeric
+from jadmm._core import Numeric, PyTree
 from jadmm._problem import Block, Problem
 from jadmm.models._data import as_data, as_map
 from jadmm.models._fitting import Loss, error_term, fit
+from jadmm.operators._callable import OperatorLike
+from jadmm.operators._types import Data, Integers
 
 
 def sparse_regression(
-    A: Any, b: Any, penalty: F.Function, *, loss: Loss = "squared", transform: Any = None, shape: Any = None
+    A: OperatorLike,
+    b: Data,
+    penalty: F.Function,
+    *,
+    loss: Loss = "squared",
+    transform: OperatorLike | None = None,
+    shape: PyTree = None,
 ) -> Problem:
     """Minimise loss(b − Ax) + penalty(Wx). Gives `x["x"]`.
 
@@ -49,7 +57,7 @@ def sparse_regression(
     return fit("x", penalty, A, b, errors, shape=shape)
 
 
-def basis_pursuit(A: Any, b: Any, *, shape: Any = None) -> Problem:
+def basis_pursuit(A: OperatorLike, b: Data, *, shape: PyTree = None) -> Problem:
     """Minimise ‖x‖₁ subject to Ax = b. Gives `x["x"]`.
 
     Chen, Donoho and Saunders, "Atomic decomposition by basis pursuit".
@@ -61,7 +69,7 @@ def basis_pursuit(A: Any, b: Any, *, shape: Any = None) -> Problem:
     return sparse_regression(A, b, F.L1Norm(), loss="exact", shape=shape)
 
 
-def basis_pursuit_denoising(A: Any, b: Any, delta: Numeric, *, shape: Any = None) -> Problem:
+def basis_pursuit_denoising(A: OperatorLike, b: Data, delta: Numeric, *, shape: PyTree = None) -> Problem:
     """Minimise ‖x‖₁ subject to ‖Ax − b‖₂ ≤ delta. Gives `x["x"]`.
 
     Candès, Romberg and Tao, "Stable signal recovery from incomplete and inaccurate measurements".
@@ -74,7 +82,7 @@ def basis_pursuit_denoising(A: Any, b: Any, delta: Numeric, *, shape: Any = None
     return sparse_regression(A, b, F.L1Norm(), loss=F.L2Ball(delta), shape=shape)
 
 
-def lasso(A: Any, b: Any, lam: Numeric, *, shape: Any = None) -> Problem:
+def lasso(A: OperatorLike, b: Data, lam: Numeric, *, shape: PyTree = None) -> Problem:
     """Minimise ½‖Ax − b‖² + lam·‖x‖₁, where `lam` may hold a weight for each entry. Gives `x["x"]`.
 
     Tibshirani, "Regression shrinkage and selection via the lasso".
@@ -86,7 +94,7 @@ def lasso(A: Any, b: Any, lam: Numeric, *, shape: Any = None) -> Problem:
     return sparse_regression(A, b, F.L1Norm(lam), shape=shape)
 
 
-def trace_lasso(A: Any, b: Any, lam: Numeric = 1.0, *, loss: Loss = "squared") -> Problem:
+def trace_lasso(A: Data, b: Data, lam: Numeric = 1.0, *, loss: Loss = "squared") -> Problem:
     """Minimise loss(b − Ax) + lam·‖A Diag(x)‖*, for a matrix A. Gives `x["x"]`.
 
     Grave, Obozinski and Bach, "Trace lasso: a trace norm regularization for correlated designs".
@@ -101,7 +109,7 @@ def trace_lasso(A: Any, b: Any, lam: Numeric = 1.0, *, loss: Loss = "squared") -
     return sparse_regression(A, as_data("b", b, 1), F.NuclearNorm(lam), loss=loss, transform=scale_columns)
 
 
-def l1_analysis(A: Any, b: Any, T: Any, delta: Numeric = None, *, shape: Any = None) -> Problem:
+def l1_analysis(A: OperatorLike, b: Data, T: OperatorLike, delta: Numeric = None, *, shape: PyTree = None) -> Problem:
     """Minimise ‖Tx‖₁ subject to ‖Ax − b‖₂ ≤ delta, or to Ax = b for None. Gives `x["x"]`, and Tx as `x["y"]`.
 
     Yang, Li, Xie and Yang, "Alternating direction method for separable variables under pair-wise
@@ -116,7 +124,9 @@ def l1_analysis(A: Any, b: Any, T: Any, delta: Numeric = None, *, shape: Any = N
     return sparse_regression(A, b, F.L1Norm(), loss=loss, transform=as_map("T", T), shape=shape)
 
 
-def norm_regression(A: Any, b: Any, W: Any, mu: Numeric, *, p: float = 1, q: float = 2, shape: Any = None) -> Problem:
+def norm_regression(
+    A: OperatorLike, b: Data, W: OperatorLike, mu: Numeric, *, p: float = 1, q: float = 2, shape: PyTree = None
+) -> Problem:
     """Minimise ‖Wx‖_p + mu·‖Ax − b‖_q, for p and q among 1, 2 and `inf`. Gives `x["x"]`, and Wx as `x["y"]`.
 
     Yang, Li, Xie and Yang, "Alternating direction method for separable variables under pair-wise
@@ -127,13 +137,13 @@ def norm_regression(A: Any, b: Any, W: Any, mu: Numeric, *, p: float = 1, q: flo
         >>> jax.tree.map(np.shape, problem.zeros())
         {'e': (2,), 'x': (3,), 'y': (3,)}
     """
-    norms: dict[float, Any] = {1: F.L1Norm, 2: F.L2Norm, math.inf: F.LInfNorm}
+    norms: dict[float, Callable[..., F.Function]] = {1: F.L1Norm, 2: F.L2Norm, math.inf: F.LInfNorm}
     if p not in norms or q not in norms:
         raise ValueError(f"p and q must be 1, 2 or inf, not {p!r} and {q!r}; sparse_regression takes any functions")
     return sparse_regression(A, b, norms[p](), loss=norms[q](mu), transform=as_map("W", W), shape=shape)
 
 
-def source_localization(A: Any, B: Any, mu: Numeric) -> Problem:
+def source_localization(A: OperatorLike, B: Data, mu: Numeric) -> Problem:
     """Minimise mu·Σ_j ‖row j of X‖₂ + ‖AX − B‖₁ over real or complex X. Gives `x["X"]`.
 
     A has a row for each sensor and a column for each possible source; B has a column for each snapshot.
@@ -149,7 +159,7 @@ def source_localization(A: Any, B: Any, mu: Numeric) -> Problem:
     return fit("X", F.L21Norm(mu, axis=1), as_map("A", A), as_data("B", B, 2), {"E": F.L1Norm()})
 
 
-def total_variation(y: Any, lam: Numeric, *, isotropic: bool = True, axes: Any = None) -> Problem:
+def total_variation(y: Data, lam: Numeric, *, isotropic: bool = True, axes: Integers | None = None) -> Problem:
     """Minimise ½‖x − y‖² + lam·Σ_p ‖(∇x)_p‖, for a signal, an image or a volume. Gives `x["x"]`.
 
     Rudin, Osher and Fatemi, "Nonlinear total variation based noise removal algorithms".

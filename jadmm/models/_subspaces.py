@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,12 +11,16 @@ from jax import Array, ShapeDtypeStruct
 from jadmm import functions as F
 from jadmm import operators as ops
 from jadmm._core import Numeric
-from jadmm._problem import Block, Problem, stack
+from jadmm._problem import Block, BlockStack, Problem, stack
 from jadmm.models._data import as_data, host, library
 from jadmm.models._fitting import Loss, error_term, fit
+from jadmm.operators._callable import OperatorLike
+from jadmm.operators._types import Data
 
 
-def lrr(X: Any, lam: Numeric, *, dictionary: Any = None, l1_weight: Numeric = None, loss: Loss = "l21") -> Problem:
+def lrr(
+    X: Data, lam: Numeric, *, dictionary: Data | None = None, l1_weight: Numeric = None, loss: Loss = "l21"
+) -> Problem:
     """Minimise ‖Z‖* + lam·loss(E) subject to DZ + E = X. Gives `x["Z"]` and `x["E"]`.
 
     Liu, Lin, Yan, Sun, Yu and Ma, "Robust recovery of subspace structures by low-rank representation".
@@ -38,13 +42,13 @@ def lrr(X: Any, lam: Numeric, *, dictionary: Any = None, l1_weight: Numeric = No
     D = X if dictionary is None else as_data("dictionary", dictionary, 2)
     if len(D) != len(X):
         raise ValueError(f"dictionary has shape {D.shape} and X has {X.shape}, but both hold samples in columns")
-    images: dict[str, Any] = {"Z": (F.NuclearNorm(), 1.0)}
+    images: dict[str, tuple[F.Function, OperatorLike]] = {"Z": (F.NuclearNorm(), 1.0)}
     if l1_weight is not None:
         images["Z_sparse"] = (F.L1Norm(l1_weight), 1.0)
     return fit("Z_fit", F.Zero(), D, X, error_term("E", loss, lam, 2), images)
 
 
-def latent_lrr(X: Any, mu: Numeric, *, loss: Loss = "l1", affine: bool = False, separable: bool = True) -> Problem:
+def latent_lrr(X: Data, mu: Numeric, *, loss: Loss = "l1", affine: bool = False, separable: bool = True) -> Problem:
     """Minimise ‖Z‖* + ‖L‖* + mu·loss(E) subject to XZ + LX + E = X. Gives `x["Z"]`, `x["L"]` and `x["E"]`.
 
     Liu and Yan, "Latent low-rank representation for subspace segmentation and feature extraction".
@@ -66,8 +70,8 @@ def latent_lrr(X: Any, mu: Numeric, *, loss: Loss = "l1", affine: bool = False, 
     X = as_data("X", X, 2)
     rows, samples = X.shape
     errors = error_term("E", loss, mu, 2)
-    on_Z: dict[str, Any] = {"affine": np.ones((1, samples), X.dtype)} if affine else {}
-    rhs: dict[str, Any] = dict(on_Z)
+    on_Z: dict[str, Data] = {"affine": np.ones((1, samples), X.dtype)} if affine else {}
+    rhs: dict[str, Data] = dict(on_Z)
     if not separable:
         if not (errors and errors["E"]._is_smooth):
             raise ValueError(f"separable=False needs a smooth loss such as 'squared', not {loss!r}")
@@ -77,7 +81,7 @@ def latent_lrr(X: Any, mu: Numeric, *, loss: Loss = "l1", affine: bool = False, 
         }
         return Problem(blocks, rhs or None, smooth=lambda x: errors["E"](X - X @ x["Z"] - x["L"] @ X))
 
-    def in_fit(operator: Any) -> Any:
+    def in_fit(operator: OperatorLike) -> OperatorLike | dict[str, OperatorLike]:
         return {"fit": operator} if affine else operator
 
     blocks = {
@@ -88,7 +92,7 @@ def latent_lrr(X: Any, mu: Numeric, *, loss: Loss = "l1", affine: bool = False, 
     return Problem(blocks, {"fit": X} | rhs if affine else X)
 
 
-def multi_task_lrr(views: Any, lam: Numeric, alpha: Numeric, *, loss: Loss = "l21") -> Problem:
+def multi_task_lrr(views: Data | Sequence[Data], lam: Numeric, alpha: Numeric, *, loss: Loss = "l21") -> Problem:
     """Minimise Σ_k (‖Z_k‖* + lam·loss(E_k)) + alpha·Σ_ij ‖Z[:, i, j]‖₂ subject to X_k Z_k + E_k = X_k.
 
     Gives `x["Z"]` and `x["E"]`, with k as their leading axis.
@@ -108,7 +112,7 @@ def multi_task_lrr(views: Any, lam: Numeric, alpha: Numeric, *, loss: Loss = "l2
         {'E': (2, 3, 5), 'Z': (2, 5, 5), 'Z_fit': (2, 5, 5), 'Z_sparse': (2, 5, 5)}
     """
     views = _padded(views)
-    blocks: dict[str, Any] = {
+    blocks: dict[str, Block | BlockStack] = {
         "Z_fit": stack(lambda X: Block(F.Zero(), {"fit": X, "Z": 1.0, "Z_sparse": 1.0}), views, separate=True),
         "Z": Block(F.NuclearNorm(), {"Z": -1.0}),
         "Z_sparse": Block(F.L21Norm(alpha, axis=0), {"Z_sparse": -1.0}),
@@ -118,7 +122,7 @@ def multi_task_lrr(views: Any, lam: Numeric, alpha: Numeric, *, loss: Loss = "l2
     return Problem(blocks, rhs={"fit": views, "Z": 0.0, "Z_sparse": 0.0})
 
 
-def _padded(views: Any) -> Array:
+def _padded(views: Data | Sequence[Data]) -> Array:
     if not isinstance(views, list | tuple) or not views:
         return as_data("views", views, 3)
     views = [host(as_data(f"view {number}", view, 2)) for number, view in enumerate(views)]

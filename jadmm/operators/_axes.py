@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import operator
-from typing import Any
+from typing import SupportsIndex
 
 import numpy as np
 
+from jadmm.operators._types import Integers
 
-def as_integer(value: Any, name: str, least: int | None = None) -> int:
+
+def as_integer(value: SupportsIndex, name: str, least: int | None = None) -> int:
     try:
         number = operator.index(value)
     except TypeError:
@@ -18,12 +20,12 @@ def as_integer(value: Any, name: str, least: int | None = None) -> int:
     return number
 
 
-def as_integers(values: Any, name: str) -> tuple[int, ...]:
+def as_integers(values: Integers, name: str) -> tuple[int, ...]:
     """A tuple from one integer or several."""
     return tuple(as_integer(value, name) for value in (values if np.iterable(values) else [values]))
 
 
-def as_axes(axes: Any) -> tuple[int, ...] | None:
+def as_axes(axes: Integers | None) -> tuple[int, ...] | None:
     """A tuple of axes, or None for all."""
     return None if axes is None else as_integers(axes, "an axis")
 

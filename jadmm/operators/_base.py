@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
@@ -11,6 +9,7 @@ from jax import Array, ShapeDtypeStruct
 from jadmm._core import (
     Checked,
     Numeric,
+    PyTree,
     Shape,
     as_array,
     as_parameter,
@@ -38,7 +37,7 @@ class Operator(Checked):
     __array_ufunc__ = None  # so that `numpy_scalar * op` reaches `__rmul__`
 
     @own_settings()
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: PyTree) -> Array:
         return self._apply(as_array(x))
 
     @own_settings()

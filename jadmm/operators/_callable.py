@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array, ShapeDtypeStruct
 from jadmm._core import (
     Closure,
     Packing,
+    PyTree,
     Shape,
     Traced,
     as_array,
@@ -32,6 +34,9 @@ from jadmm.operators._base import Diagonal, Operator
 from jadmm.operators._lineax import from_lineax, is_lineax
 from jadmm.operators._matrix import Matrix
 from jadmm.operators._sparse import Sparse, is_sparse
+from jadmm.operators._types import Data, LineaxOperator
+
+OperatorLike: TypeAlias = Operator | Data | LineaxOperator | Callable[[PyTree], Array]
 
 
 class LinearCallable(Operator):
@@ -72,7 +77,7 @@ def _require_linear(fn: Traced, source: ShapeDtypeStruct) -> None:
     """Probe `fn` now, with stand-ins for the constants whose values are not known yet."""
     generator = np.random.default_rng(0)
 
-    def known(constant: Array) -> Any:
+    def known(constant: Array) -> Array | np.ndarray:
         if not is_traced(constant):
             return constant
         if jnp.issubdtype(constant.dtype, jnp.inexact):
@@ -81,7 +86,8 @@ def _require_linear(fn: Traced, source: ShapeDtypeStruct) -> None:
 
     if not all(constant.dtype.kind in "biufc" for constant in fn.constants):
         return
-    stand_in = Traced(tuple(map(known, fn.constants)), fn.graph.as_local(varying_axes(fn.constants)))
+    constants = jax.tree.map(known, fn.constants)
+    stand_in = Traced(constants, fn.graph.as_local(varying_axes(fn.constants)))
     with eagerly():
         offset, defect = map(float, _probe(stand_in, source))
     if not np.isfinite(offset + defect):
@@ -103,17 +109,17 @@ def _probe(fn: Traced, source: ShapeDtypeStruct) -> tuple[Array, Array]:
     return norm(zero), norm(mixed + 1e6 * small - large) / jnp.maximum(scale, jnp.finfo(scale.dtype).tiny)
 
 
-def as_operator(value: Any) -> Operator:
+def as_operator(value: OperatorLike) -> Operator:
     """An operator from a scalar, a dense or sparse matrix, an operator, a Lineax object or a linear callable."""
     if isinstance(value, Operator):
         return value
     if is_lineax(value):
         return from_lineax(value)
     if is_sparse(value):
-        return Sparse(value)
+        return Sparse(value)  # type: ignore[arg-type]
     if is_array_like(value) or isinstance(value, list | tuple):
-        is_scalar = not isinstance(value, list | tuple) and not np.ndim(value)
+        is_scalar = not isinstance(value, list | tuple) and not np.ndim(value)  # type: ignore[arg-type]
         return Diagonal(as_parameter(value)) if is_scalar else Matrix(as_array(value))
     if callable(value):
-        return LinearCallable(value)
+        return LinearCallable(value)  # type: ignore[arg-type]
     raise TypeError(f"an operator is a scalar, a matrix, an `ops` object or a callable, not {type(value).__name__}")

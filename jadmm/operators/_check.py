@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,19 +25,19 @@ from jadmm._core import (
 )
 from jadmm.operators import _base
 from jadmm.operators._abstract import AbstractOperator
-from jadmm.operators._callable import LinearCallable, as_operator
+from jadmm.operators._callable import LinearCallable, OperatorLike, as_operator
 
 PROBES = 3
 
 
-def check_adjoint(operator: Any, x: PyTree, *, adjoint: Callable[[Array], PyTree] | None = None) -> None:
+def check_adjoint(operator: OperatorLike, x: PyTree, *, adjoint: Callable[[Array], PyTree] | None = None) -> None:
     """Test that `operator` is linear, and that Re⟨Ax, y⟩ = Re⟨x, Aᴴy⟩ for the adjoint that solvers use.
 
     It tries `x` and pseudo-random inputs, each against a random y and against y = Ax. It also tests what the
     operator declares: the structure of AᴴA, and the input shape that it infers from the output's.
 
     Args:
-        operator: Anything that a `Block` accepts as an operator.
+        operator: OperatorLikething that a `Block` accepts as an operator.
         x: An input: an array or a pytree of arrays, or the `jax.ShapeDtypeStruct`s of one.
         adjoint: A hand-written y ↦ Aᴴy to test instead.
 

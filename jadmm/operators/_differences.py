@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jadmm._linalg import Gram, Transform
 from jadmm.operators._axes import as_axes, as_integer, resolve_axes
 from jadmm.operators._base import Operator
 from jadmm.operators._forms import LONGEST_DENSE_AXIS, Fibrewise, Form, is_constant_along, padded_shape
+from jadmm.operators._types import Integers
 
 
 def _pad(x: Array, axis: int, before: int, after: int) -> Array:
@@ -91,7 +91,7 @@ class Gradient(Operator):
 
     axes: tuple[int, ...] | None = static()
 
-    def __init__(self, axes: Any = None) -> None:
+    def __init__(self, axes: Integers | None = None) -> None:
         assign(self, axes=as_axes(axes))
 
     def _apply(self, x: Array) -> Array:

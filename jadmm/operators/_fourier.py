@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jadmm._linalg import Gram, mirrored
 from jadmm.operators._axes import as_axes, resolve_axes
 from jadmm.operators._base import Operator
 from jadmm.operators._forms import Circulant, Form, fourier_gram, padded_shape
+from jadmm.operators._types import Data, Integers
 
 MOST_DIRECT_TAPS = 27  # shorter kernels are sums of shifted slices, which fuse into one pass
 
@@ -30,7 +30,7 @@ class FFT(Operator):
 
     axes: tuple[int, ...] | None = static()
 
-    def __init__(self, axes: Any = None) -> None:
+    def __init__(self, axes: Integers | None = None) -> None:
         assign(self, axes=as_axes(axes))
 
     def _axes(self, ndim: int) -> tuple[int, ...]:
@@ -56,7 +56,7 @@ class FFT(Operator):
         return self._gram(source, weights)
 
 
-def _as_kernel(value: Any) -> Array:
+def _as_kernel(value: Data) -> Array:
     kernel = as_array(value)
     if not kernel.ndim or not kernel.size:
         raise ValueError(f"a kernel has at least one axis and one entry, not shape {kernel.shape}")

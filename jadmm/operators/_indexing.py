@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
+from numpy.typing import ArrayLike
 
 from jadmm._core import (
     Numeric,
+    PyTree,
     Shape,
     as_indices,
     assign,
@@ -25,9 +25,10 @@ from jadmm._core import (
 from jadmm._linalg import Gram
 from jadmm.operators._base import Diagonal, Operator
 from jadmm.operators._forms import Form
+from jadmm.operators._types import Data
 
 
-def _as_mask(mask: Any) -> Array:
+def _as_mask(mask: Data) -> Array:
     """Masks of zeros and ones become boolean, so that they do not set the problem's precision."""
     mask = to_jax(mask)
     if jnp.issubdtype(mask.dtype, jnp.inexact) and is_traced(mask):
@@ -47,7 +48,7 @@ class Mask(Operator):
 
     mask: Array = converted(_as_mask)
 
-    def _diagonal(self, struct: Any) -> Diagonal:
+    def _diagonal(self, struct: Array | ShapeDtypeStruct) -> Diagonal:
         return Diagonal(cast(self.mask, real_dtype(struct.dtype)))
 
     def _apply(self, x: Array) -> Array:
@@ -63,7 +64,7 @@ class Mask(Operator):
         return self._diagonal(source)._form(source)
 
 
-def _as_indices(indices: Any) -> tuple[Array, ...]:
+def _as_indices(indices: ArrayLike) -> tuple[Array, ...]:
     parts = indices if isinstance(indices, tuple) else (indices,)
     try:
         if len(parts) != 1 or (mask := to_array(parts[0])).dtype != bool:
@@ -95,11 +96,11 @@ class Select(Operator):
     indices: tuple[Array, ...]
     distinct: bool = static()
 
-    def __init__(self, indices: Any) -> None:
+    def __init__(self, indices: ArrayLike) -> None:
         indices = _as_indices(indices)
         assign(self, indices=indices, distinct=_are_distinct(indices))
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: PyTree) -> Array:
         self._bind(ShapeDtypeStruct(np.shape(x), np.float32))
         return super().__call__(x)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from typing import Any
+from typing import TypeGuard
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,7 @@ from jax import Array
 from jadmm._core import Packing, PyTree, Shape, Traced, as_tree, cast, complex_dtype, real_dtype, static, trace
 from jadmm.operators._base import Operator
 from jadmm.operators._matrix import Matrix
+from jadmm.operators._types import LineaxOperator
 
 
 class MatrixFree(Operator):
@@ -19,7 +20,7 @@ class MatrixFree(Operator):
     fn: Traced
     packing: Packing = static()
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: PyTree) -> Array:
         return super().__call__(x if self.packing.is_array else self.packing.pack(as_tree(x)))
 
     def _apply(self, x: Array) -> Array:
@@ -37,13 +38,13 @@ class MatrixFree(Operator):
         return self.packing.packed.shape if self.packing.is_array and is_real else self.packing.tree
 
 
-def is_lineax(value: Any) -> bool:
+def is_lineax(value: object) -> TypeGuard[LineaxOperator]:
     return hasattr(value, "mv") and hasattr(value, "in_structure")
 
 
-def from_lineax(value: Any) -> Operator:
+def from_lineax(value: LineaxOperator) -> Operator:
     if "lineax" in sys.modules and type(value) is sys.modules["lineax"].MatrixLinearOperator:
-        return Matrix(value.matrix)
+        return Matrix(value.matrix)  # type: ignore[attr-defined]
     packing = Packing.of(value.in_structure())
 
     def multiply(x: Array) -> Array:

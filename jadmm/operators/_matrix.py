@@ -12,9 +12,10 @@ from jadmm._core import Numeric, Shape, as_array, converted, is_sparse, replace
 from jadmm.operators._base import Operator
 from jadmm.operators._forms import Fibrewise, Form
 from jadmm.operators._sparse import Sparse, not_a_matrix
+from jadmm.operators._types import Data
 
 
-def _as_matrix(value: Any) -> Array:
+def _as_matrix(value: Data) -> Array:
     matrix = as_array(value)
     if matrix.ndim != 2:
         raise ValueError(not_a_matrix(matrix.shape))
@@ -31,8 +32,8 @@ class Matrix(Operator):
 
     A: Array = converted(_as_matrix)
 
-    def __new__(cls, A: Any = None) -> Any:
-        return Sparse(A) if is_sparse(A) else super().__new__(cls)
+    def __new__(cls, A: Data | None = None) -> Any:
+        return Sparse(A) if is_sparse(A) else super().__new__(cls)  # type: ignore[arg-type]
 
     def _apply(self, x: Array) -> Array:
         return self.A @ x
@@ -60,8 +61,8 @@ class RightMatrix(Operator):
 
     A: Array = converted(_as_matrix)
 
-    def __new__(cls, A: Any = None) -> Any:
-        return Sparse(A)._on_the_right() if is_sparse(A) else super().__new__(cls)
+    def __new__(cls, A: Data | None = None) -> Any:
+        return Sparse(A)._on_the_right() if is_sparse(A) else super().__new__(cls)  # type: ignore[arg-type]
 
     def _apply(self, x: Array) -> Array:
         return x @ self.A

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jadmm._linalg import Gram
 from jadmm.operators._axes import as_axes, as_integer, as_integers, resolve_axes
 from jadmm.operators._base import Operator, target_of
 from jadmm.operators._forms import Fibrewise, padded_shape
+from jadmm.operators._types import Integers
 
 
 class Broadcast(Operator):
@@ -70,7 +70,7 @@ class Reshape(_Rearrangement):
 
     shape: Shape = static()
 
-    def __init__(self, shape: Any) -> None:
+    def __init__(self, shape: Integers) -> None:
         assign(self, shape=as_integers(shape, "a size"))
 
     def _apply(self, x: Array) -> Array:
@@ -93,7 +93,7 @@ class Transpose(_Rearrangement):
 
     axes: tuple[int, ...] | None = static()
 
-    def __init__(self, axes: Any = None) -> None:
+    def __init__(self, axes: Integers | None = None) -> None:
         assign(self, axes=as_axes(axes))
 
     def _order(self, ndim: int) -> tuple[int, ...]:

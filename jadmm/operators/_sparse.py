@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import copy
 import math
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,9 @@ from jadmm._core import (
 from jadmm._linalg import Factor, Gram
 from jadmm.operators._base import Operator, target_of, turns_complex
 from jadmm.operators._forms import LONGEST_DENSE_AXIS, Fibrewise, Form, as_fibre
+from jadmm.operators._types import SparseMatrix
+
+Indices: TypeAlias = Array | np.ndarray
 
 
 def not_a_matrix(shape: Shape) -> str:
@@ -47,14 +51,14 @@ def not_a_matrix(shape: Shape) -> str:
     return f"a matrix has two axes, not shape {shape}. {choices}"
 
 
-def _scipy_entries(A: Any) -> tuple[Any, Any, Any]:
+def _scipy_entries(A: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if max(A.shape) > np.iinfo(np.int32).max:
         raise ValueError(f"the indices of a sparse matrix of shape {A.shape} do not fit int32")
     entries = summable(A).tocsr().tocoo()
     return entries.data, entries.row.astype(np.int32), entries.col.astype(np.int32)
 
 
-def _jax_entries(A: Any) -> tuple[Any, Any, Any]:
+def _jax_entries(A: Any) -> tuple[Array, Indices, Indices]:
     A = copy.copy(A)
     A.indices = as_indices(A.indices)  # JAX counts rows in the type of the indices, however narrow
     entries = A.to_bcoo() if hasattr(A, "to_bcoo") else A
@@ -67,12 +71,12 @@ def _jax_entries(A: Any) -> tuple[Any, Any, Any]:
     return entries.data, indices[:, 0], indices[:, 1]
 
 
-def _normalised(values: Array, rows: Any, columns: Any, shape: Shape) -> tuple[Array, Any, Any]:
+def _normalised(values: Array, rows: Indices, columns: Indices, shape: Shape) -> tuple[Array, Indices, Indices]:
     """The entries as JAX reads them: a negative index counts from the end, and one out of range marks padding.
 
     Padding gets the value 0 and lies beyond both axes, so that the matrix and its transpose both drop it.
     """
-    xp: Any = np if isinstance(rows, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(rows, np.ndarray) else jnp
     rows, columns = (xp.where(at < 0, at + size, at) for at, size in zip((rows, columns), shape, strict=True))
     inside = (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
     if xp is np and inside.all():
@@ -82,7 +86,7 @@ def _normalised(values: Array, rows: Any, columns: Any, shape: Shape) -> tuple[A
     return as_array(data), xp.where(inside, rows, shape[0]), xp.where(inside, columns, shape[1])
 
 
-def _without_duplicates(values: Array, rows: Any, columns: Any, shape: Shape) -> tuple[Array, Any, Any]:
+def _without_duplicates(values: Array, rows: Indices, columns: Indices, shape: Shape) -> tuple[Array, Indices, Indices]:
     """One entry for each position, where the pattern is known, since solvers scale by the entries' squares."""
     if not isinstance(rows, np.ndarray):
         return values, rows, columns
@@ -110,7 +114,7 @@ class Sparse(Operator):
     shape: Shape = static()
     along_last: bool = static(default=False)
 
-    def __init__(self, A: Any) -> None:
+    def __init__(self, A: SparseMatrix) -> None:
         if not is_sparse(A) or not (hasattr(A, "tocoo") or hasattr(A, "n_batch")):
             raise TypeError(f"ops.Sparse takes a SciPy, BCOO or BCSR matrix, not {type(A).__name__}")
         if len(shape := tuple(map(int, A.shape))) != 2:

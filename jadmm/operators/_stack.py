@@ -6,7 +6,6 @@ import contextlib
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,11 +14,11 @@ from jax import Array, ShapeDtypeStruct
 from jadmm import _linalg
 from jadmm._core import Numeric, Shape, converted, replace
 from jadmm.operators._base import Operator, adjoint, target_of
-from jadmm.operators._callable import as_operator
+from jadmm.operators._callable import OperatorLike, as_operator
 from jadmm.operators._forms import Fibrewise, Form, is_constant_along, matrix_along
 
 
-def _as_operators(operators: Any) -> tuple[Operator, ...]:
+def _as_operators(operators: Sequence[OperatorLike]) -> tuple[Operator, ...]:
     if not isinstance(operators, list | tuple) or not operators:
         raise TypeError(f"ops.Stack takes a non-empty list of operators, not {operators!r:.60}")
     return tuple(map(as_operator, operators))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
@@ -11,6 +11,7 @@ from jadmm._core import Numeric, as_array, cast, complex_dtype, real_dtype
 from jadmm._linalg import Gram, Transform, total
 from jadmm.operators._axes import as_axes, as_integer, resolve_axes
 from jadmm.operators._forms import Fibrewise, fourier_gram, padded_shape
+from jadmm.operators._types import Integers
 
 
 class Structure:
@@ -49,12 +50,12 @@ class Structure:
         return Structure(resolve)
 
     @staticmethod
-    def fft(eigenvalues: Numeric, axes: int | Sequence[int] | None = None) -> Structure:
+    def fft(eigenvalues: Numeric, axes: Integers | None = None) -> Structure:
         """G x = ifftn(eigenvalues * fftn(x)) over `axes`, which are all by default."""
         return Structure(lambda source: fourier_gram(*_spectrum(eigenvalues, axes, source), source))
 
     @staticmethod
-    def dct(eigenvalues: Numeric, axes: int | Sequence[int] | None = None) -> Structure:
+    def dct(eigenvalues: Numeric, axes: Integers | None = None) -> Structure:
         """G x = idctn(eigenvalues * dctn(x)) over `axes`, which are all by default, for the DCT of type II."""
 
         def resolve(source: ShapeDtypeStruct) -> Gram:
@@ -91,8 +92,6 @@ def _eigenvalues(values: Numeric, source: ShapeDtypeStruct) -> Array:
     return cast(array, real_dtype(source.dtype))
 
 
-def _spectrum(
-    eigenvalues: Numeric, axes: int | Sequence[int] | None, source: ShapeDtypeStruct
-) -> tuple[Array, tuple[int, ...]]:
+def _spectrum(eigenvalues: Numeric, axes: Integers | None, source: ShapeDtypeStruct) -> tuple[Array, tuple[int, ...]]:
     values = _eigenvalues(eigenvalues, source)
     return values.reshape(padded_shape(values, source.ndim)), tuple(sorted(resolve_axes(as_axes(axes), source.ndim)))
