@@ -1,5 +1,6 @@
 """Stating a problem: shapes, dtypes, methods and errors. Nothing here compiles a solve."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +47,7 @@ def variable(problem):
     ],
 )
 def test_shapes_are_inferred(build, shape):
-    assert variable(build()).shape == shape
+    chex.assert_shape(variable(build()), shape)
 
 
 @pytest.mark.parametrize(
@@ -69,7 +70,7 @@ def test_shapes_are_inferred(build, shape):
     ],
 )
 def test_the_variable_has_the_datas_dtype(build, dtype):
-    assert variable(build()).dtype == dtype
+    chex.assert_type(variable(build()), np.dtype(dtype))
 
 
 def test_a_number_fills_its_constraint_under_a_trace_too():
@@ -112,7 +113,7 @@ def test_methods_agree_with_numpy(rng):
         {"x": 2 * x, "y": 0 * y, "z": {"u": np.zeros(2), "v": 4 * z[2] ** 3}},
         point | {"x": x - x.clip(-0.5, 0.5), "y": y / (1 + weights[:, None] / 2)},
     )
-    jax.tree.map(lambda found, value: np.testing.assert_allclose(found, value, atol=1e-12), methods(problem), expected)
+    chex.assert_trees_all_close(methods(problem), expected, rtol=1e-7, atol=1e-12)
 
 
 def two(operator):

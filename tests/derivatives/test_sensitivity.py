@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +40,7 @@ def compare(case, *parameters, transform=jax.jacrev, keep=lambda answer: answer,
 
     found, expected = jax.jit(transform(both))(parameters)
     for one, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
-        assert one.dtype == other.dtype
+        chex.assert_type(one, other.dtype)
         np.testing.assert_allclose(one, other, rtol=0, atol=tolerance * max(np.abs(other).max(), 1), equal_nan=False)
 
 

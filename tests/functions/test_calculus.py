@@ -1,5 +1,6 @@
 """Functions made from others, and from users' callables."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +60,8 @@ def test_wrappers_reach_a_custom_function_of_a_pytree():
     v = ({"a": np.array([5.0, 0.0]), "b": 7.0}, {"u": np.array([3j, 0.1]), "w": np.array([4.0, 0.2])}, -1.0)
     p, value = jax.jit(lambda v: (function.prox(v), function(function.prox(v))))(v)
     assert_allclose(np.hstack(jax.tree.leaves(p)), [3, 1, 7, 0.6j, 0.1, 0.8, 0.2, 0])
-    assert (value, p[2].dtype) == (4, np.float64)
+    assert value == 4
+    chex.assert_type(p[2], np.float64)
 
 
 def test_precomposition_with_a_selection_or_a_unitary_map():

@@ -2,6 +2,7 @@
 
 import functools
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -130,8 +131,8 @@ def test_float32_under_jit_vmap_and_grad(case):
     (scores, proxes), gradients = jax.jit(
         jax.vmap(jax.value_and_grad(score, (0, 1, 2), has_aux=True), (None, 0, None))
     )(*single)
-    assert scores.dtype == proxes.dtype == np.float32
-    assert all(np.all(np.isfinite(leaf)) for leaf in jax.tree.leaves(gradients))
+    chex.assert_type([scores, proxes], np.float32)
+    chex.assert_tree_all_finite(gradients)
     assert np.all(np.isfinite(scores[: 3 if isinstance(case.function, F.NegativeLogDet) else 4]))
     compiled = Compiled(case.function, case.shape)
     for v, p in zip(points, proxes, strict=True):
@@ -198,7 +199,9 @@ def test_the_hooks_of_solvers_keep_shapes_and_precision(case):
     def hooks(x):
         function = in_precision(bind(case.function, Packing.of(x)), np.float32)
         warm, memory = function._warm_prox(x, jnp.float32(1), function._memory(like(x)))
-        assert jax.tree.map(like, memory) == jax.tree.map(like, function._memory(like(x)))
+        chex.assert_trees_all_equal_shapes_and_dtypes(*jax.tree.map(like, (memory, function._memory(like(x)))))
         return warm, function._project(x), function._slope(x), function._reach(like(x))
 
-    assert list(map(like, jax.eval_shape(hooks, x))) == [like(x)] * 2 + [like(np.float32(0))] * 2
+    results = jax.eval_shape(hooks, x)
+    chex.assert_shape(results, [x.shape, x.shape, (), ()])
+    chex.assert_type(results, np.float32)

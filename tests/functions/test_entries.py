@@ -1,5 +1,6 @@
 """Functions of entries and groups: known values, hard inputs and errors."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,7 +95,8 @@ def test_scalar_roots_are_accurate_over_all_scales(dtype):
 def test_logistic_loss_does_not_overflow_in_float32():
     margins = np.array([1000.0, -1000.0], np.float32)
     value, slope = jax.jit(jax.value_and_grad(F.Logistic([1, 1])))(margins)
-    assert (value.dtype, value, slope.tolist()) == (np.float32, 1000, [0, -1])
+    chex.assert_type(value, np.float32)
+    assert (value, slope.tolist()) == (1000, [0, -1])
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-11), (np.float32, 1e-3)])
@@ -132,7 +134,7 @@ def test_sorted_l1_matches_isotonic_regression(rng):
 def test_python_numbers_and_wide_parameters_leave_float32_alone():
     v = np.ones(2, np.float32)
     for function in (F.L1Norm(0.5), F.L1Norm([0.5, 1.0]), np.float64(2) * F.Huber(), F.Poisson([1, 2])):
-        assert jax.eval_shape(function.prox, v).dtype == jax.eval_shape(function, v).dtype == np.float32
+        chex.assert_type([jax.eval_shape(function.prox, v), jax.eval_shape(function, v)], np.float32)
 
 
 def test_a_step_may_vary_between_separate_parts():

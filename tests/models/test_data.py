@@ -19,7 +19,7 @@ GAPPED = np.where(SEEN, M, np.nan)
 
 
 def assert_same(problem, clean):
-    assert jax.tree.structure(problem) == jax.tree.structure(clean)
+    chex.assert_trees_all_equal_structs(problem, clean)
     chex.assert_trees_all_equal(jax.tree.leaves(problem), jax.tree.leaves(clean), strict=True)
 
 
@@ -71,7 +71,7 @@ def test_forms_of_missing_entries(arguments):
 def test_forms_of_labels_keep_single_precision(y):
     problem = models.sparse_logistic(np.float32(M), y, 0.1)
     assert_same(problem, models.sparse_logistic(np.float32(M), np.float32(SIGNS), 0.1))
-    assert problem.zeros()["w"].dtype == np.float32
+    chex.assert_type(problem.zeros()["w"], np.float32)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import warnings
 
+import chex
 import cvxpy as cp
 import jax
 import numpy as np
@@ -67,7 +68,7 @@ def test_the_returned_variables_attain_the_optimum_of_the_documented_formula(sol
 
     x, reported = solve(case.model(*case.data))
     for key, shape in case.shapes.items():
-        assert x[key].shape == np.empty(shape).shape
+        chex.assert_shape(x[key], np.empty(shape).shape)
         variables[key].value = np.reshape(np.asarray(x[key]), variables[key].shape)
     returned = set(map(id, variables.values()))
     if private := [c for c in constraints if any(id(variable) not in returned for variable in c.variables())]:
@@ -87,4 +88,5 @@ def test_traced_single_precision_data_gives_a_single_precision_problem(name):
         return jax.ShapeDtypeStruct(np.shape(value), narrow)
 
     zeros = jax.eval_shape(lambda *data: case.model(*data).zeros(), *map(single, case.data))
-    assert {leaf.dtype.name for leaf in zeros.values()} == {"complex64" if case.is_complex else "float32"}
+    assert zeros
+    chex.assert_type(list(zeros.values()), np.complex64 if case.is_complex else np.float32)

@@ -1,5 +1,6 @@
 """Foreign operators, `check_adjoint`, and bad arguments."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import lineax
@@ -49,7 +50,7 @@ def test_a_large_sparse_matrix_is_never_made_dense():
 
     program = jax.jit(structure).lower(ops.Matrix(matrix))
     gram, cogram = program.out_info
-    assert gram.factors[0].matrix.shape == (300, 300)
+    chex.assert_shape(gram.factors[0].matrix, (300, 300))
     assert cogram is None
     assert "50000x300" not in program.as_text()
 
