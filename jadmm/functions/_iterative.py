@@ -16,7 +16,7 @@ from jadmm.functions._interior import interior_point, is_defined
 
 Map = Callable[[Array], Array]
 
-MAX_NEWTON_STEPS = 500
+MAX_NEWTON_STEPS = 2000  # an entry may only halve its distance to the edge of the domain in each
 PATIENCE = 4  # Newton steps without progress, after which only rounding is left
 MAX_SWEEPS = 10  # conjugate gradients ends in one step per unknown, but rounding delays it
 
