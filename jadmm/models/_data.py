@@ -11,7 +11,19 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
-from jadmm._core import PyTree, as_array, cast, is_sparse, is_traced, on_host, real_dtype, to_array, to_jax, with_masks
+from jadmm._core import (
+    Numeric,
+    PyTree,
+    as_array,
+    cast,
+    is_sparse,
+    is_traced,
+    on_host,
+    real_dtype,
+    to_array,
+    to_jax,
+    with_masks,
+)
 from jadmm._problem import blaming
 from jadmm.operators import Operator
 from jadmm.operators._callable import OperatorLike, as_operator
