@@ -36,6 +36,7 @@ from jadmm._linalg import Gram
 from jadmm._parallel import is_manual, per_device
 from jadmm.functions._arguments import as_step, prepare
 from jadmm.functions._helpers import rounding, scalar, zero_for
+from jadmm.operators import Operator
 
 
 class Function(Checked):
@@ -44,7 +45,7 @@ class Function(Checked):
     __array_ufunc__ = None  # so that `numpy_scalar * f` reaches `__rmul__`
 
     @own_settings()
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: PyTree) -> Array:
         """The value at an array or a pytree of arrays; `inf` outside the function's domain."""
         function, x, _ = prepare(self, x)
         value = cast(_evaluated(type(function)._value, function, x), real_dtype(x.dtype))
@@ -52,7 +53,7 @@ class Function(Checked):
         return value * jnp.where(jnp.logical_and(*flags(self)), 1, jnp.nan) if is_traced(self) else value
 
     @own_settings()
-    def prox(self, v: Any, step: Numeric = 1.0) -> Any:
+    def prox(self, v: PyTree, step: Numeric = 1.0) -> PyTree:
         """argmin over x of f(x) + ‖x − v‖² / (2·step), shaped like `v`.
 
         `step` is positive. It may be an array that varies between parts that the function treats apart.
@@ -105,6 +106,67 @@ class Function(Checked):
     def _is_absolute(self) -> bool:
         """Whether it depends on the magnitudes of the entries alone."""
         return False
+
+    @property
+    def _is_radial(self) -> bool:
+        """Whether it depends on ‖x‖₂ alone."""
+        return False
+
+    @property
+    def _is_radial_by_entry(self) -> bool:
+        """Whether, if it is elementwise, each term depends only on its entry's distance from some centre."""
+        return self._is_absolute
+
+    @property
+    def _is_spectral(self) -> bool:
+        """Whether it depends on the singular values of a matrix alone."""
+        return False
+
+    @property
+    def _is_isotropic(self) -> bool:
+        """Whether it is a quadratic whose Hessian is a multiple of the identity."""
+        return False
+
+    @property
+    def _is_never_negative(self) -> bool:
+        """Whether f(x) ≥ 0 for all x."""
+        return self._is_indicator
+
+    @property
+    def _is_one_interval(self) -> bool:
+        """Whether it is a set that confines every entry to the same interval."""
+        return False
+
+    @property
+    def _allows_clipping(self) -> bool:
+        """Whether clipping all entries of its prox to one interval gives its prox on that interval."""
+        return False
+
+    @property
+    def _has_exact_projection(self) -> bool:
+        """Whether `_project` is exact, and so leaves every point of the domain as it is."""
+        return all(part._has_exact_projection for part in self._operands)
+
+    @property
+    def _least_squares_operator(self) -> Operator | None:
+        """A, if the function is a multiple of ½‖Ax − b‖²."""
+        return None
+
+    @property
+    def _has_least_squares(self) -> bool:
+        """Whether it holds a term ½‖Ax − b‖², whose Hessian has the squared condition number of A."""
+        return self._least_squares_operator is not None or any(part._has_least_squares for part in self._operands)
+
+    @property
+    def _has_callable(self) -> bool:
+        """Whether it holds a user's smooth callable, whose prox is iterative and whose domain is unknown."""
+        return any(part._has_callable for part in self._operands)
+
+    @property
+    def _operands(self) -> list[Function]:
+        """The functions that it is built from."""
+        nodes = jax.tree.leaves(list(vars(self).values()), is_leaf=lambda node: isinstance(node, Function))
+        return [node for node in nodes if isinstance(node, Function)]
 
     def _prepared(self, packing: Packing) -> Function:
         """This function for the one array that `packing` makes of a variable. The hooks below need it."""
@@ -164,7 +226,9 @@ def _evaluated(hook: Callable[..., Array], function: Function, x: Array, *rest: 
 
 
 class Penalty(Function):
-    """A finite function that is least at 0."""
+    """A finite function whose least value is f(0) = 0."""
+
+    _is_never_negative = True
 
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return zero_for(source)
@@ -221,6 +285,7 @@ class Wrapper(Function):
     _is_smooth = inherited("_is_smooth")
     _is_quadratic = inherited("_is_quadratic")
     _is_real = inherited("_is_real")
+    _is_never_negative = inherited("_is_never_negative")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -277,6 +342,8 @@ class Scaled(ProxRule):
     _non_negative = ("weight",)
     _is_homogeneous = inherited("_is_homogeneous")
     _is_absolute = inherited("_is_absolute")
+    _is_isotropic = inherited("_is_isotropic")
+    _least_squares_operator = inherited("_least_squares_operator")
 
     def _value(self, x: Array) -> Array:
         value, weight = self.function._value(x), scalar(self.weight, x)

@@ -29,10 +29,11 @@ from jadmm._core import (
 from jadmm._linalg import Factor, Gram, along, diagonalise
 from jadmm.functions._base import Function
 from jadmm.functions._helpers import fit, rounding, zero_for
-from jadmm.functions._iterative import conjugate_gradients, self_adjoint_solve
-from jadmm.operators._base import Diagonal, adjoint
+from jadmm.functions._iterative import definite_solve, self_adjoint_solve
+from jadmm.operators._base import Diagonal, Operator, adjoint
 from jadmm.operators._callable import as_operator
 from jadmm.operators._indexing import Mask
+from jadmm.operators._types import Data
 
 
 class Zero(Function):
@@ -64,7 +65,7 @@ class Linear(Function):
     """
 
     c: Numeric = converted(as_parameter)
-    _is_elementwise = _is_smooth = _is_quadratic = _is_homogeneous = True
+    _is_elementwise = _is_smooth = _is_quadratic = _is_homogeneous = _is_isotropic = True
 
     def _coefficients(self, x: Array) -> Array:
         return fit(self.c if jnp.iscomplexobj(x) else self.c.real, x)
@@ -82,7 +83,7 @@ class Linear(Function):
         return Gram()
 
 
-def _as_square(value: Any) -> Array:
+def _as_square(value: Data) -> Array:
     matrix = as_array(value)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"it must be a square matrix, not of shape {matrix.shape}")
@@ -106,7 +107,7 @@ class Quadratic(Function):
         # Single-precision rounding is allowed in any precision, since P may have been formed in it.
         yield ~(values[0] < -rounding(jnp.float32) * values[-1]), "P is not positive semidefinite"
 
-    def _matrix(self, x: Any) -> Array:
+    def _matrix(self, x: Array | ShapeDtypeStruct) -> Array:
         if x.shape != self.P.shape[:1]:
             raise ValueError(f"P of shape {self.P.shape} does not fit a variable of shape {x.shape}")
         return cast((self.P + _linalg.hermitian(self.P)) / 2, x.dtype)
@@ -140,9 +141,9 @@ class LeastSquares(Function):
         [2.0, 3.0]
     """
 
-    A: Any = converted(as_operator)
+    A: Any = converted(as_operator)  # an `Operator` once converted; this type is also the argument's
     b: Array = converted(as_array)
-    _is_smooth = _is_quadratic = True
+    _is_smooth = _is_quadratic = _is_never_negative = _is_radial_by_entry = True
 
     def _misfit(self, x: Array) -> Array:
         image = self.A._apply(x)
@@ -176,6 +177,14 @@ class LeastSquares(Function):
     def _is_elementwise(self) -> bool:
         return isinstance(self.A, Diagonal | Mask)
 
+    @property
+    def _is_isotropic(self) -> bool:
+        return isinstance(self.A, Diagonal) and not jnp.ndim(self.A.values)
+
+    @property
+    def _least_squares_operator(self) -> Operator:
+        return self.A
+
 
 def _prox_by_normal_equations(function: LeastSquares, v: Array, step: Numeric) -> Array:
     """Solve (I + step · AᴴA) x = v + step · Aᴴb, by the structure of AᴴA or else by conjugate gradients."""
@@ -190,7 +199,7 @@ def _prox_by_normal_equations(function: LeastSquares, v: Array, step: Numeric) -
     if gram is not None and gram.is_diagonalisable:
         solve = functools.partial(diagonalise(jax.lax.stop_gradient(gram), source).solve, step, 1)
     else:
-        solve = functools.partial(conjugate_gradients, multiply, tolerance=epsilon(v.dtype) ** 0.55)
+        solve = functools.partial(definite_solve, multiply, tolerance=epsilon(v.dtype) ** 0.55)
 
     def refine(_: Array, x: Array) -> Array:
         return x - self_adjoint_solve(multiply, function._residual(x, v, step), lambda y: cast(solve(y), v.dtype))
@@ -220,5 +229,7 @@ def _prox_by_svd(function: LeastSquares, v: Array, step: Numeric) -> Array:
 
 @_prox_by_svd.defjvp
 @own_settings()
-def _prox_by_svd_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _prox_by_svd_jvp(
+    primals: tuple[LeastSquares, Array, Numeric], tangents: tuple[LeastSquares, Array, Numeric]
+) -> tuple[Array, Array]:
     return _prox_by_svd(*primals), jax.jvp(_prox_by_normal_equations, primals, tangents)[1]

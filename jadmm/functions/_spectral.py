@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +37,9 @@ def _split(matrix: Array, radius: Array) -> tuple[Array, Array]:
 
 @_split.defjvp
 @own_settings()
-def _split_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+def _split_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     @functools.partial(jnp.vectorize, excluded={1}, signature="(m,n)->(m,n)")
     def project(matrix: Array, radius: Array) -> Array:
         level = water_level(_linalg.singular_values(matrix), radius)[1][0]
@@ -64,7 +65,7 @@ class SpectralNorm(Weighted):
         [[2.0, 0.0], [0.0, 1.0]]
     """
 
-    _is_homogeneous = True
+    _is_homogeneous = _is_spectral = True
 
     def _value(self, x: Array) -> Array:
         return scalar(self.weight, x) * jnp.sum(_linalg.singular_values(_matrices(x))[..., 0])
@@ -83,6 +84,8 @@ class NuclearBall(Ball):
         >>> F.NuclearBall(2.0).prox([[3.0, 0.0], [0.0, 0.5]]).round(4).tolist()
         [[2.0, 0.0], [0.0, 0.0]]
     """
+
+    _is_spectral = True
 
     def _project(self, v: Array) -> Array:
         return _split(_matrices(v), scalar(self.radius, v))[0]

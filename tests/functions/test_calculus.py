@@ -1,5 +1,6 @@
 """Functions made from others, and from users' callables."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +60,8 @@ def test_wrappers_reach_a_custom_function_of_a_pytree():
     v = ({"a": np.array([5.0, 0.0]), "b": 7.0}, {"u": np.array([3j, 0.1]), "w": np.array([4.0, 0.2])}, -1.0)
     p, value = jax.jit(lambda v: (function.prox(v), function(function.prox(v))))(v)
     assert_allclose(np.hstack(jax.tree.leaves(p)), [3, 1, 7, 0.6j, 0.1, 0.8, 0.2, 0])
-    assert (value, p[2].dtype) == (4, np.float64)
+    assert value == 4
+    chex.assert_type(p[2], np.float64)
 
 
 def test_precomposition_with_a_selection_or_a_unitary_map():
@@ -125,6 +127,20 @@ def test_the_numerical_prox_is_accurate_at_any_step_and_far_away():
     for step in (1e-12, 1e-3, 1.0, 1e3, 1e12):
         assert_allclose(exponential(v, step), v - scipy.special.wrightomega(v + np.log(step)), atol=1e-10)
         assert_allclose(*huber(v + 1j, step), atol=1e-10)
+
+
+def test_the_numerical_prox_stays_in_the_domain_of_its_callable():
+    # With the shortest step, the entropy's prox underflows onto the edge of the domain in some entries.
+    v = np.array([-30.0, -1.0, 0.0, 2.0, 1000.0])
+    pairs = [(lambda x: -jnp.log(x).sum(), F.LogBarrier()), (lambda x: (x * jnp.log(x)).sum(), F.Entropy())]
+    for fn, exact in pairs:
+        both = jax.jit(lambda v, step, fn=fn, exact=exact: (F.Smooth(fn).prox(v, step), exact.prox(v, step)))
+        for step in (1e-2, 1.0, 1e3):
+            assert_allclose(*both(v, step), atol=1e-10)
+
+
+def test_the_numerical_prox_is_nan_without_a_start_in_the_domain():
+    assert np.isnan(F.Smooth(lambda x: -jnp.log(x - 5) - jnp.log(6 - x)).prox(0.0))
 
 
 def test_a_solve_with_a_separable_sum_of_new_functions():

@@ -1,5 +1,6 @@
 """Foreign operators, `check_adjoint`, and bad arguments."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import lineax
@@ -49,7 +50,7 @@ def test_a_large_sparse_matrix_is_never_made_dense():
 
     program = jax.jit(structure).lower(ops.Matrix(matrix))
     gram, cogram = program.out_info
-    assert gram.factors[0].matrix.shape == (300, 300)
+    chex.assert_shape(gram.factors[0].matrix, (300, 300))
     assert cogram is None
     assert "50000x300" not in program.as_text()
 
@@ -100,6 +101,8 @@ def test_check_adjoint_finds_a_wrong_custom_vjp():
         (lambda: ops.Convolution(A), "more axes"),
         (lambda: ops.Convolution([]), "one entry"),
         (lambda: ops.Select([4]), "do not fit"),
+        (lambda: ops.Stack([[[1.0, 2.0], [3.0]]]), "expected an array of numbers"),
+        (lambda: ops.Stack([[np.ones(2), np.ones(3)]]), "expected an array of numbers"),
         (lambda: ops.Stack([]), "non-empty list"),
         (lambda: ops.RightMatrix(scipy.sparse.coo_array(A)), r"shape \(3, 4\) cannot multiply"),
         (lambda: ops.Identity() + ops.Difference(), "cannot be added"),
