@@ -7,7 +7,8 @@ import pytest
 import tqdm.auto
 
 import jadmm
-from jadmm import Block, Problem, _progress, solvers
+from jadmm import Block, Problem, solvers
+from jadmm._solve import _progress
 from jadmm import functions as F
 
 B = np.array([3.0, 0.5])

@@ -12,20 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from experiments.benchmarks import low_rank, scaling, sparse
+from experiments.benchmarks import first_call, low_rank, scaling
 from experiments.benchmarks.race import Workload, median_time, race_all, timed
+from experiments.benchmarks.workloads import FIRST_CALLS, RACES
 
-RACES = {
-    "basis-pursuit": sparse.basis_pursuit,
-    "batch": sparse.batch,
-    "robust-pca": low_rank.robust_pca,
-    "video": low_rank.video,
-    "completion": low_rank.completion,
-    "latent-lrr": low_rank.latent_lrr,
-    "group-logistic": sparse.group_logistic,
-    "lasso": sparse.lasso,
-    "total-variation": sparse.total_variation,
-}
 # The first reads the process's peak memory, so it runs before anything else.
 STUDIES = {
     "factored": scaling.factored,
@@ -33,6 +23,7 @@ STUDIES = {
     "growth": scaling.growth,
     "acceleration": scaling.acceleration,
 }
+NAMES = [*STUDIES, "first-call", *RACES]
 HEADER = (
     "| Workload | Accuracy | jadmm | Peers | Ratio | Run to default `tol` | Compile | Memory |\n" + "| --- " * 8 + "|"
 )
@@ -104,19 +95,28 @@ def plot(records: list[dict[str, Any]], path: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join([*STUDIES, *RACES])}")
+    parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(NAMES)}")
     parser.add_argument("--video", type=Path, help="escalator.mat; the video race is skipped without it")
     parser.add_argument("--out", type=Path, default=Path("results/benchmarks"), help="where races are kept and plotted")
+    parser.add_argument("--against", type=Path, help="another checkout, whose first calls are timed in turn with these")
+    parser.add_argument("--repeats", type=int, default=3, help="fresh processes for each first call")
     arguments = parser.parse_args()
-    if unknown := set(arguments.names) - {*RACES, *STUDIES}:
+    if unknown := set(arguments.names) - set(NAMES):
         parser.error(f"unknown benchmarks: {', '.join(sorted(unknown))}")
     if arguments.video and not arguments.video.is_file():
         parser.error(f"--video: there is no file {arguments.video}")
+    if arguments.against and not (arguments.against / "jadmm").is_dir():
+        parser.error(f"--against: there is no folder jadmm in {arguments.against}")
+    if arguments.repeats < 1:
+        parser.error("--repeats must be at least 1")
     jax.config.update("jax_enable_x64", True)
     arguments.out.mkdir(parents=True, exist_ok=True)
-    for name in arguments.names or [*STUDIES, *RACES]:
+    for name in arguments.names or NAMES:
         if name in STUDIES:
             print(*STUDIES[name](), "", sep="\n", flush=True)
+        elif name == "first-call":
+            for line in first_call.table(list(FIRST_CALLS), arguments.against, arguments.repeats):
+                print(line, flush=True)
         elif name == "video" and not arguments.video:
             print("video: skipped. Pass --video with the escalator sequence of Li, Huang, Gu and Tian.")
         else:

@@ -105,10 +105,10 @@ def batch(count: int = 1000) -> Workload:
     )
 
 
-def lasso() -> Workload:
+def lasso(rows: int = 1000, features: int = 4000, nonzeros: int = 100) -> Workload:
     rng = np.random.default_rng(0)
-    A, b, _ = _sensing(rng, 1000, 4000, 100)
-    b += 0.1 * rng.normal(size=1000)
+    A, b, _ = _sensing(rng, rows, features, nonzeros)
+    b += 0.1 * rng.normal(size=rows)
     lam = 0.1 * np.abs(A.T @ b).max()
     columns = np.asfortranarray(A)  # the layout that coordinate descent wants
 
@@ -137,7 +137,7 @@ def lasso() -> Workload:
             solver = jaxopt.ProximalGradient(
                 misfit, jaxopt.prox.prox_lasso, maxiter=count, tol=0, implicit_diff=False, unroll=False
             )
-            return solver.run(np.zeros(4000), lam, A).params
+            return solver.run(np.zeros(features), lam, A).params
 
         accelerated(A, 1)
         return [
@@ -147,7 +147,7 @@ def lasso() -> Workload:
         ]
 
     return Workload(
-        "Lasso, 1000 × 4000",
+        f"Lasso, {rows} × {features}",
         "objective to 1e-6",
         1e-6,
         (A, b, lam),

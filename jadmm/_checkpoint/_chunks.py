@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
-import functools
 import numbers
 import os
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,30 +15,19 @@ from jax import Array
 from jadmm._checkpoint import _directory
 from jadmm._checkpoint._digests import fingerprint
 from jadmm._checkpoint._format import fetch, store
-from jadmm._core import is_traced, own_settings, replace, to_jax
+from jadmm._core import cast, is_traced, replace, to_jax
 from jadmm._optimality import kkt_residuals
-from jadmm._parallel import automatic_axes, explicit_mesh
-from jadmm._problem import History, Problem, Solution, Status, Units
+from jadmm._parallel import automatic_axes
+from jadmm._problem import History, Problem, Solution, Status
 from jadmm._solve import (
-    Outcome,
+    StagedSolve,
     checked,
     conclude,
-    drive,
     padding_allowed,
-    solution_of,
-    typed_like,
     warn_unless_converged,
     watching,
 )
-from jadmm.solvers._base import Solver, Start
-
-
-class Paused(NamedTuple):
-    """All that the next chunk needs in order to take the iterates that one long solve would."""
-
-    units: Units
-    plan: Any
-    outcome: Outcome
+from jadmm.solvers._base import Start
 
 
 def solve_with_checkpoints(
@@ -95,11 +82,11 @@ def solve_with_checkpoints(
 
     done = 0 if earlier is None else int(earlier.iterations)
     start, left = Start.of(problem, earlier or init, solver), max_iter - done
-    paused, taken = None, 0
+    taken = 0
     with watching(done) if progress else contextlib.nullcontext(), padding_allowed(history):
+        staged = StagedSolve(problem, solver, start, tol, cast(left, np.int32), left if history else None, progress)
         while True:
-            limits = np.int32(left), np.int32(min(taken + every, left))
-            chunk, paused = _chunk(problem, solver, start, tol, *limits, paused, left if history else None, progress)
+            chunk = staged.advance(cast(min(taken + every, left), np.int32))
             status, taken = int(chunk.status), int(chunk.iterations)
             solution = chunk if earlier is None else _joined(earlier, chunk)
             # Values that are not numbers must not replace the last good ones.
@@ -111,31 +98,6 @@ def solve_with_checkpoints(
             conclude(chunk)
     warn_unless_converged(solution)
     return solution
-
-
-@functools.partial(jax.jit, static_argnums=(7, 8))
-def _chunk(
-    problem: Problem,
-    solver: Solver,
-    start: Start | None,
-    tol: Array,
-    max_iter: Array,
-    pause: Array,
-    paused: Paused | None,
-    history_length: int | None,
-    progress: bool,
-) -> tuple[Solution, Paused]:
-    written, mesh = problem, explicit_mesh((problem, solver, start))
-    with own_settings(), automatic_axes((problem, solver, start, tol, max_iter, pause, paused)) as arguments:
-        problem, solver, start, tol, max_iter, pause, paused = arguments
-        run = solver._run(problem, start)
-        if paused is not None and paused.plan is not None:
-            # The norms and factorisations traced above are now unused, so they are not compiled.
-            setup = solver._assemble(run.program, paused.plan)
-            run = dataclasses.replace(run, units=paused.units, plan=paused.plan, setup=setup)
-        outcome, point = drive(run, tol, max_iter, history_length, progress, pause, paused and paused.outcome)
-        solution = solution_of(run, outcome, point)
-    return typed_like(written, solution, mesh), Paused(run.units, run.plan, outcome)
 
 
 def _if_finished(problem: Problem, stored: Solution, tol: Array, max_iter: int, history: bool) -> Solution | None:

@@ -34,7 +34,16 @@ from jadmm._core._closure import Closure, Traced, as_closure, trace
 from jadmm._core._conversion import beyond_range, copy_as, is_sparse, summable, with_masks
 from jadmm._core._export import exportable
 from jadmm._core._extras import import_extra
-from jadmm._core._internals import Axes, as_local, as_varying, eagerly, forward_derivative, operations, varying_axes
+from jadmm._core._internals import (
+    Axes,
+    as_local,
+    as_varying,
+    eagerly,
+    forward_derivative,
+    is_eager,
+    operations,
+    varying_axes,
+)
 from jadmm._core._module import Module, assign, converted, replace, static, submodules
 from jadmm._core._reductions import all_of, geometric_mean, inner, max_of, norm, reduce_together, sum_of, typical_norm
 from jadmm._core._requirements import Checked, Requirements, flags, on_host, require
@@ -84,6 +93,7 @@ __all__ = [
     "is_array_like",
     "is_complex",
     "is_double",
+    "is_eager",
     "is_sparse",
     "is_traced",
     "like",

@@ -38,6 +38,13 @@ def eagerly() -> contextlib.AbstractContextManager[None]:
     return jax.core.eval_context()
 
 
+def is_eager() -> bool:
+    """Whether this runs outside every transformation."""
+    current = core.get_opaque_trace_state()
+    with eagerly():
+        return bool(current == core.get_opaque_trace_state())
+
+
 def varying_axes(tree: Any) -> Axes:
     """The axes of a `shard_map` along which some array in `tree` may differ between devices."""
     return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in _tracers(tree)))

@@ -66,7 +66,8 @@ def _in_one_pass(*arrays: Array, kinds: Sequence[Kind], axes: Sequence[int]) -> 
         return [step(a, b) for step, a, b in zip(steps, left, right, strict=True)]
 
     first = [np.asarray(kind == "all", array.dtype) for kind, array in zip(kinds, arrays, strict=True)]
-    return jax.lax.reduce(list(arrays), first, combine, axes)
+    # This barrier keeps XLA from reducing constants in its interpreter, at microseconds an entry.
+    return jax.lax.reduce(list(arrays), jax.lax.optimization_barrier(first), combine, axes)
 
 
 _reduce = reduction_primitive("jadmm_reduce", _one_by_one, _in_one_pass)

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jadmm._core import Module, epsilon, replace, select
-from jadmm._linalg import run_if
 from jadmm._optimality._certificates import accuracy, maxima, proves_infeasible, proves_unbounded
 from jadmm._optimality._scales import balanced_length
 from jadmm._problem import PrimalDual, Program, Status, Units
@@ -34,42 +34,52 @@ class Monitor(Module):
     def start(program: Program, point: PrimalDual) -> Monitor:
         return Monitor(_position(point), jnp.full(2, jnp.inf, program.precision), jnp.zeros(3, jnp.int32))
 
-    def update(
-        self, program: Program, units: Units, point: PrimalDual, residual: Array, iteration: Array
-    ) -> tuple[Monitor, Array]:
-        """The next monitor, and a status that is MAX_ITERATIONS while the solve should go on."""
-        (last, best), (last_at, best_at, reviews) = self.residuals, self.counts
-        window = iteration - last_at
-        due = window >= jnp.maximum(SHORTEST_WINDOW, last_at // 8)
-        better = residual < PROGRESS * best
-        waited = ~better & (iteration - best_at > jnp.maximum(SHORTEST_WAIT, iteration // 3))
+    def wants_review(self, residual: Array, iteration: Array) -> Array:
+        """Whether a window has ended with too little progress."""
+        is_slow = self._has_waited(residual, iteration) | (residual > PROGRESS * self.residuals[0])
+        return self._is_due(iteration) & is_slow
+
+    def review(self, program: Program, units: Units, point: PrimalDual, residual: Array, iteration: Array) -> Array:
+        """A status, which is MAX_ITERATIONS if the solve should go on."""
+        (_, best), (last_at, _, reviews) = self.residuals, self.counts
         now = _position(point)
+        moved = jax.tree.map(jnp.subtract, now, self.anchor)
+        stalled = self._has_waited(residual, iteration)
+        stalled &= _only_rounding_moves(program, units, now, moved, best, iteration - last_at)
+        # Iterates may run off so far that rounding hides their movement, and then they show it themselves.
+        moved = select(stalled | (reviews % 3 == 1), now, moved)
+        # Any direction may be tried, so reviews take turns at dropping little and much of it as noise.
+        tolerance = accuracy(residual.dtype)
+        cutoff = jnp.where(reviews % 2 == 0, tolerance / 4, tolerance**0.5).astype(residual.dtype)
+        misfit = program.residual(program.forward(point.x))
+        verdicts = {
+            Status.STALLED: stalled,
+            Status.UNBOUNDED: proves_unbounded(program, now, units.gains, moved, cutoff, iteration),
+            Status.INFEASIBLE: proves_infeasible(program, now, misfit, moved, cutoff, iteration),
+        }
+        status = jnp.full((), Status.MAX_ITERATIONS.value, jnp.int32)
+        for verdict, holds in verdicts.items():
+            status = jnp.where(holds, verdict.value, status)
+        return status
 
-        def review() -> Array:
-            moved = jax.tree.map(jnp.subtract, now, self.anchor)
-            stalled = waited & _only_rounding_moves(program, units, now, moved, best, window)
-            # Iterates may run off so far that rounding hides their movement, and then they show it themselves.
-            moved = select(stalled | (reviews % 3 == 1), now, moved)
-            # Any direction may be tried, so reviews take turns at dropping little and much of it as noise.
-            tolerance = accuracy(residual.dtype)
-            cutoff = jnp.where(reviews % 2 == 0, tolerance / 4, tolerance**0.5).astype(residual.dtype)
-            misfit = program.residual(program.forward(point.x))
-            verdicts = {
-                Status.STALLED: stalled,
-                Status.UNBOUNDED: proves_unbounded(program, now, units.gains, moved, cutoff, iteration),
-                Status.INFEASIBLE: proves_infeasible(program, now, misfit, moved, cutoff, iteration),
-            }
-            status = running
-            for verdict, holds in verdicts.items():
-                status = jnp.where(holds, verdict.value, status)
-            return status
-
-        running = jnp.full((), Status.MAX_ITERATIONS.value, jnp.int32)
-        status = run_if(due & (waited | (residual > PROGRESS * last)), review, running)
+    def after(self, point: PrimalDual, residual: Array, iteration: Array, ignored: Array | bool = False) -> Monitor:
+        """The monitor once it has seen this point, unless that is `ignored`."""
+        seen = jnp.logical_not(ignored)
+        due, better = seen & self._is_due(iteration), seen & self._is_better(residual)
         fresh = jnp.stack([due, better, due])
         residuals = jnp.where(fresh[:2], residual, self.residuals)
-        counts = jnp.where(fresh, jnp.stack([iteration, iteration, reviews + 1]), self.counts)
-        return Monitor(select(due, now, self.anchor), residuals, counts), status
+        counts = jnp.where(fresh, jnp.stack([iteration, iteration, self.counts[2] + 1]), self.counts)
+        return Monitor(select(due, _position(point), self.anchor), residuals, counts)
+
+    def _is_due(self, iteration: Array) -> Array:
+        return iteration - self.counts[0] >= jnp.maximum(SHORTEST_WINDOW, jax.lax.div(self.counts[0], np.int32(8)))
+
+    def _is_better(self, residual: Array) -> Array:
+        return residual < PROGRESS * self.residuals[1]
+
+    def _has_waited(self, residual: Array, iteration: Array) -> Array:
+        patience = jnp.maximum(SHORTEST_WAIT, jax.lax.div(iteration, np.int32(3)))
+        return ~self._is_better(residual) & (iteration - self.counts[1] > patience)
 
 
 def _position(point: PrimalDual) -> PrimalDual:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import cast, inner
+from jadmm._core import PyTree, cast, inner
 from jadmm._linalg import run_if
 from jadmm._optimality import Assessment, Monitor, assess
 from jadmm._problem import History, PrimalDual, Status
@@ -16,13 +17,14 @@ from jadmm._solve import _progress
 from jadmm.solvers._base import Run
 
 RUNNING = Status.MAX_ITERATIONS.value
-Carry = tuple[Any, Array, History | None]
+AWAITS_REVIEW = -1  # a status that never reaches a solution
+Carry = tuple[PyTree, Array, History | None]
 SHORTEST_STRIDE, LONGEST_STRIDE = 5, 50
 STEADY_SIZE = 2**17  # with this many variables, residuals fall steadily enough to plan far ahead
 
 
 class Outcome(NamedTuple):
-    state: Any
+    state: PyTree
     iteration: Array
     status: Array
     assessment: Assessment
@@ -31,32 +33,64 @@ class Outcome(NamedTuple):
     history: History | None
 
 
-def drive(
-    run: Run,
-    tol: Array,
-    max_iter: Array,
-    history_length: int | None,
-    progress: bool,
-    pause: Array | None = None,
-    paused: Outcome | None = None,
-) -> tuple[Outcome, PrimalDual]:
-    """Iterate until the KKT test passes or something else ends the solve.
+@dataclasses.dataclass(frozen=True)
+class Driver:
+    """The pieces of a solve. `solve` joins them into one program, and `StagedSolve` calls them from Python."""
 
-    The test costs about two iterations, so it runs after strides of several. The loop pauses at the
-    first test from iteration `pause` on, and goes on from such an outcome if given it as `paused`.
-    """
-    program, dtype = run.program, run.program.precision
-    is_steady = sum(group.struct.size for group in program.groups) >= STEADY_SIZE
+    run: Run
+    tol: Array
+    max_iter: Array
+    progress: bool = False
 
-    def advance(carry: Carry) -> Carry:
-        state, iteration, history = carry
-        state = run.advance(state)
-        if history is not None:
-            history = History(*map(lambda a, value: a.at[iteration].set(value), history, _record(run, state, tol)))
-        return state, iteration + 1, history
+    def solve(self, state: PyTree, history_length: int | None) -> tuple[Outcome, PrimalDual]:
+        outcome = self.iterate(self.start(state, history_length), self.max_iter)
+        point, assessment = self.answer(outcome), outcome.assessment
+        objective = run_if(
+            jnp.isnan(assessment.objective), lambda: self.run.program.objective(point.x), assessment.objective
+        )
+        return outcome._replace(assessment=assessment._replace(objective=objective)), point
 
-    def stride(outcome: Outcome) -> Outcome:
-        until = jnp.minimum(outcome.iteration + outcome.stride, max_iter)
+    def start(self, state: PyTree, history_length: int | None) -> Outcome:
+        run = self.run
+        finite, valid = run.flags()
+        status = jnp.where(finite, jnp.where(valid, RUNNING, Status.INVALID_INPUT.value), Status.NON_FINITE.value)
+        history = None
+        if history_length is not None:
+            history = History(*[jnp.full(history_length, jnp.nan, run.program.precision)] * 4)
+        zero, monitor = jnp.zeros((), jnp.int32), Monitor.start(run.program, run.point(state))
+        return Outcome(state, zero, status.astype(jnp.int32), Assessment.blank(run.units), zero + 1, monitor, history)
+
+    def iterate(self, outcome: Outcome, pause: Array, defer_reviews: bool = False) -> Outcome:
+        """Iterate until the solve ends, or up to the first test from iteration `pause` on.
+
+        The test costs about two iterations, so it runs after strides of several. With `defer_reviews` the loop
+        holds no certificates: it ends with the status AWAITS_REVIEW, and can go on from the result of `review`.
+        """
+
+        def unfinished(outcome: Outcome) -> Array:
+            return (outcome.status == RUNNING) & (outcome.iteration < pause)
+
+        return jax.lax.while_loop(unfinished, lambda last: self._judge(self._stride(last), defer_reviews), outcome)
+
+    def review(self, outcome: Outcome) -> Outcome:
+        run, monitor = self.run, outcome.monitor
+        seen = run.point(outcome.state), outcome.assessment.errors.worst, outcome.iteration
+        return outcome._replace(status=monitor.review(run.program, run.units, *seen), monitor=monitor.after(*seen))
+
+    def answer(self, outcome: Outcome) -> PrimalDual:
+        """The point to return. Its objective is in the assessment only if the exact test ran."""
+        return outcome.assessment.answer(self.run.program, self.run.units, self.run.point(outcome.state))
+
+    def _stride(self, outcome: Outcome) -> Outcome:
+        run, until = self.run, jnp.minimum(outcome.iteration + outcome.stride, self.max_iter)
+
+        def advance(carry: Carry) -> Carry:
+            state, iteration, history = carry
+            state = run.advance(state)
+            if history is not None:
+                record = _record(run, state, self.tol)
+                history = History(*map(lambda a, value: a.at[iteration].set(value), history, record))
+            return state, iteration + 1, history
 
         def going(carry: Carry) -> Array:
             return (carry[1] < until) & ~run.stopped(carry[0])
@@ -67,34 +101,33 @@ def drive(
 
         body = advance if run.is_due(outcome.state) is None else between_reviews
         state, iteration, history = jax.lax.while_loop(going, body, (outcome.state, outcome.iteration, outcome.history))
-        point, ending = run.point(state), (iteration >= max_iter) | run.stopped(state)
-        assessment = assess(program, run.units, point, tol, ending | (point.subgradient is None))
+        return outcome._replace(state=state, iteration=iteration, history=history)
+
+    def _judge(self, outcome: Outcome, defer_reviews: bool) -> Outcome:
+        run, tol, iteration, monitor = self.run, self.tol, outcome.iteration, outcome.monitor
+        point, stopped = run.point(outcome.state), run.stopped(outcome.state)
+        ending = (iteration >= self.max_iter) | stopped
+        assessment = assess(run.program, run.units, point, tol, ending | (point.subgradient is None))
         errors = assessment.errors
-        monitor, status = outcome.monitor.update(program, run.units, point, errors.worst, iteration)
-        status = jnp.where(run.stopped(state), Status.STOPPED.value, status)
+        status = jnp.where(stopped, Status.STOPPED.value, RUNNING)
         status = jnp.where(errors.worst <= tol, Status.CONVERGED.value, status)
         # Other errors may be infinite for a while, at a point that is outside a smooth part's domain.
         is_finite = jnp.isfinite(inner((point.x, point.dual), (point.x, point.dual))) & ~jnp.isnan(errors.primal)
         status = jnp.where(is_finite, status, Status.NON_FINITE.value).astype(jnp.int32)
-        if progress:
-            _progress.report(iteration, max_iter, errors.primal, errors.dual, ending | (status != RUNNING))
-        length = _next_stride(outcome, iteration, errors.worst, tol, is_steady)
-        return Outcome(state, iteration, status, assessment, length, monitor, history)
-
-    def unfinished(outcome: Outcome) -> Array:
-        limit = max_iter if pause is None else jnp.minimum(max_iter, pause)
-        return (outcome.status == RUNNING) & (outcome.iteration < limit)
-
-    finite, valid = run.flags()
-    status = jnp.where(finite, jnp.where(valid, RUNNING, Status.INVALID_INPUT.value), Status.NON_FINITE.value)
-    blank = None if history_length is None else History(*[jnp.full(history_length, jnp.nan, dtype)] * 4)
-    zero, monitor = jnp.zeros((), jnp.int32), Monitor.start(program, run.point(run.first))
-    first = Outcome(run.first, zero, status.astype(jnp.int32), Assessment.blank(run.units), zero + 1, monitor, blank)
-    outcome = jax.lax.while_loop(unfinished, stride, first if paused is None else paused)
-    assessment = outcome.assessment
-    point = assessment.answer(program, run.units, run.point(outcome.state))
-    objective = run_if(jnp.isnan(assessment.objective), lambda: program.objective(point.x), assessment.objective)
-    return outcome._replace(assessment=assessment._replace(objective=objective)), point
+        seen = point, errors.worst, iteration
+        in_doubt = (status == RUNNING) & monitor.wants_review(errors.worst, iteration)
+        if not defer_reviews:
+            status = run_if(in_doubt, lambda: monitor.review(run.program, run.units, *seen), status)
+        if self.progress:
+            _progress.report(iteration, self.max_iter, errors.primal, errors.dual, ending | (status != RUNNING))
+        deferred = in_doubt & defer_reviews
+        is_steady = sum(group.struct.size for group in run.program.groups) >= STEADY_SIZE
+        return outcome._replace(
+            status=jnp.where(deferred, AWAITS_REVIEW, status),
+            assessment=assessment,
+            stride=_next_stride(outcome, iteration, errors.worst, tol, is_steady),
+            monitor=monitor.after(*seen, ignored=deferred),
+        )
 
 
 def _next_stride(last: Outcome, iteration: Array, residual: Array, tol: Array, is_steady: bool) -> Array:
@@ -109,7 +142,7 @@ def _next_stride(last: Outcome, iteration: Array, residual: Array, tol: Array, i
     return jnp.clip(remaining, 2, jnp.clip(usual, SHORTEST_STRIDE, LONGEST_STRIDE)).astype(jnp.int32)
 
 
-def _record(run: Run, state: Any, tol: Array) -> History:
+def _record(run: Run, state: PyTree, tol: Array) -> History:
     point = run.point(state)
     errors = assess(run.program, run.units, point, tol, point.subgradient is None).errors
     return History(run.program.objective(point.x), *errors[:2], cast(point.penalty, run.program.precision))

@@ -91,7 +91,7 @@ class _Entries(Module):
         return jax.lax.scan(add, jnp.zeros((self.shape[adjoint], matrix.shape[1]), matrix.dtype), data)[0]
 
 
-class _Iterate(NamedTuple):
+class _FactoredIterate(NamedTuple):
     left: Array
     values: Array
     right: Array
@@ -179,7 +179,7 @@ def _complete(
     entries = _Entries(chunked(rows.astype(np.int32), shape[0]), chunked(columns.astype(np.int32), 0), shape)
     data, zero = chunked(values, 0), jnp.zeros_like(tol)
 
-    def unfinished(state: _Iterate) -> Array:
+    def unfinished(state: _FactoredIterate) -> Array:
         return (state.errors.worst > tol) & ~jnp.isnan(state.errors.primal) & (state.iteration < max_iter) & valid
 
     with own_settings():
@@ -190,7 +190,7 @@ def _complete(
         weight = zero + min(1.0, 1.5 * share)
         penalty = divide(2 * share**0.5, weight * norm(data), 1)
         blank = jnp.zeros(width, zero.dtype)
-        first = _Iterate(
+        first = _FactoredIterate(
             left, blank, right, -data, 0 * data, penalty, weight, jnp.int32(0), Errors(*[zero + jnp.inf] * 3)
         )
         advance = functools.partial(_advance, entries, data, geometric_mean(values), softness, tol, max_rank)
@@ -209,8 +209,8 @@ def _complete(
 
 
 def _advance(
-    entries: _Entries, data: Array, typical: Array, softness: Array, tol: Array, max_rank: int, old: _Iterate
-) -> _Iterate:
+    entries: _Entries, data: Array, typical: Array, softness: Array, tol: Array, max_rank: int, old: _FactoredIterate
+) -> _FactoredIterate:
     pull = (old.dual + old.penalty * old.misfit) / (1 + old.penalty * softness)
     step, scaled = 1 / (old.penalty * old.weight), old.left * old.values
     basis = _linalg.orthonormalise(scaled - step * entries.multiply(pull, old.right))
@@ -243,7 +243,7 @@ def _advance(
     penalty = jnp.where(is_waiting, 1.5, 1) * old.penalty
     weight = jnp.where(needed > old.weight, 1.1 * needed, old.weight)
     errors = Errors(primal, stationarity, gap)
-    return _Iterate(left, values, right, misfit, dual, penalty, weight, old.iteration + 1, errors)
+    return _FactoredIterate(left, values, right, misfit, dual, penalty, weight, old.iteration + 1, errors)
 
 
 def _fit_errors(

@@ -9,19 +9,19 @@ import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import AbstractMesh
 
-from jadmm._core import cast, is_double, is_traced, own_settings, real_dtype, replace, require
+from jadmm._core import cast, is_double, is_traced, own_settings, real_dtype, require
 from jadmm._derivatives import attach_derivatives
-from jadmm._parallel import automatic_axes, batch_aware, batch_on_automatic_axes, explicit_mesh, per_device, typed
-from jadmm._problem import ADVICE, PrimalDual, Problem, Restart, Solution, Status, block_placements, row_placements
+from jadmm._parallel import automatic_axes, batch_aware, batch_on_automatic_axes, explicit_mesh, per_device
+from jadmm._problem import ADVICE, Problem, Solution, Status
 from jadmm._solve import _progress
-from jadmm._solve._driver import Outcome, drive
+from jadmm._solve._driver import Driver
+from jadmm._solve._results import solution_of, typed_like
+from jadmm._solve._staged import StagedSolve, suits_stages
 from jadmm.solvers import Auto
-from jadmm.solvers._base import Run, Solver, Start
+from jadmm.solvers._base import Solver, Start
 from jadmm.solvers._foreign import as_solver
 
 
@@ -58,8 +58,14 @@ def solve(
     """
     solver, tol = checked(problem, solver, tol, max_iter, history)
     arguments = problem, solver, Start.of(problem, init, solver), tol, cast(max_iter, np.int32)
+    options = int(max_iter) if history else None, bool(progress)
     with _progress.watching() if progress else contextlib.nullcontext(), padding_allowed(history):
-        solution: Solution = _solve(*arguments, int(max_iter) if history else None, bool(progress))
+        if suits_stages(arguments):
+            solution = StagedSolve(*arguments, *options).advance()
+            if progress:
+                _progress.conclude(solution)
+        else:
+            solution = _solve(*arguments, *options)
     warn_unless_converged(solution)
     return solution
 
@@ -112,8 +118,8 @@ def _solve(
     @batch_aware
     @own_settings()  # `vmap` may trace it again, later
     def iterate(problem: Problem, solver: Solver, start: Start | None, tol: Array, max_iter: Array) -> Solution:
-        run = solver._run(problem, start)
-        return solution_of(run, *drive(run, tol, max_iter, history_length, progress))
+        run, state = solver._run(problem, start)
+        return solution_of(run, *Driver(run, tol, max_iter, progress).solve(state, history_length))
 
     with automatic_axes((problem, solver, start, tol, max_iter)) as arguments:
         solution = batch_on_automatic_axes(iterate, *jax.lax.stop_gradient(arguments))
@@ -122,38 +128,3 @@ def _solve(
     if progress:
         _progress.conclude(solution)
     return solution
-
-
-def solution_of(run: Run, outcome: Outcome, point: PrimalDual) -> Solution:
-    program, layout = run.program, run.program.layout
-    return Solution(
-        _x=program.to_user(point.x),
-        _dual=layout.by_constraint(point.dual),
-        status=outcome.status,
-        iterations=outcome.iteration,
-        inner_iterations=jnp.asarray(point.inner_iterations, jnp.int32),
-        objective=outcome.assessment.objective,
-        primal_residual=outcome.assessment.errors.primal,
-        dual_residual=outcome.assessment.errors.dual,
-        gap=outcome.assessment.errors.gap,
-        penalty=cast(point.penalty, program.precision),
-        history=outcome.history,
-        state=run.restart(outcome.state, point),
-        _order=(layout.names, layout.constraints),
-    )
-
-
-def typed_like(problem: Problem, solution: Solution, mesh: AbstractMesh | None) -> Solution:
-    """The solution on the caller's explicit mesh, if there is one, with each stack's results sharded like its data."""
-    if mesh is None:
-        return solution
-    layout, place = problem._layout, functools.partial(typed, mesh=mesh)
-    blocks, rows = block_placements(problem._groups), row_placements(problem._groups, len(layout.constraints))
-    x = layout.by_block(list(map(place, layout.in_order(solution._x, "x"), blocks)))
-    dual = jax.tree.map(place, solution._dual, layout.by_constraint(rows))
-    rest = place(replace(solution, _x=None, _dual=None), None)
-    if isinstance(state := solution.state, Restart):
-        normals = state.normals and tuple(map(place, state.normals, blocks))
-        origin = state.origin and (tuple(map(place, state.origin[0], blocks)), tuple(map(place, state.origin[1], rows)))
-        rest = replace(rest, state=replace(state, normals=normals, origin=origin))
-    return replace(rest, _x=x, _dual=dual)

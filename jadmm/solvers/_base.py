@@ -140,7 +140,8 @@ class Solver(Checked):
         """Occasional work, which the driver keeps out of its innermost loop."""
         return iterate
 
-    def _run(self, problem: Problem, start: Start | None) -> Run:
+    def _run(self, problem: Problem, start: Start | None) -> tuple[Run, PyTree]:
+        """The solver made ready for a problem, and its first iterate."""
         program = self._program(problem)
         point = origin(program) if start is None else start.point(program)
         units = measure_units(program, start and point.x)
@@ -150,7 +151,12 @@ class Solver(Checked):
             point = replace(point, x=x)
         plan = self._prepare(program, units, point)
         setup = self._assemble(program, plan)
-        return Run(self, program, units, plan, setup, self._start(setup, point), start, is_defined)
+        return Run(self, program, units, plan, setup, start, is_defined), self._start(setup, point)
+
+    def _resume(self, problem: Problem, units: Units, plan: PyTree) -> Run:
+        """The same from the units and the plan of an earlier run."""
+        program = self._program(problem)
+        return Run(self, program, units, plan, self._assemble(program, plan))
 
 
 @dataclasses.dataclass
@@ -162,7 +168,6 @@ class Run:
     units: Units
     plan: Any
     setup: Any
-    first: Any
     start: Start | None = None
     is_defined: Array | bool = True  # whether the smooth parts are finite at the start
 
@@ -220,8 +225,8 @@ def _stopped(iterate: Any) -> Array:
 @per_device
 def _init(solver: Solver, problem: Problem, start: Start | None) -> State:
     with own_settings():
-        run = solver._run(problem, start)
-        return _state(run.program, run.point(run.first), run.plan, run.first)
+        run, first = solver._run(problem, start)
+        return _state(run.program, run.point(first), run.plan, first)
 
 
 @jax.jit

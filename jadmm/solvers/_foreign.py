@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Closure, Module, Snapshot, attributes, is_array_like, static
-from jadmm._problem import PrimalDual, Problem, measure_units
+from jadmm._core import Closure, Module, PyTree, Snapshot, attributes, is_array_like, static
+from jadmm._problem import PrimalDual, Problem, Units, measure_units
 from jadmm.solvers._base import Run, Solver, Start
 
 
@@ -79,14 +79,16 @@ class Foreign(Solver):
             return self.tree
         return _filled(copy.copy(self.settings.value), self.tree) if self.tree else self.settings.value
 
-    def _run(self, problem: Problem, start: Start | None) -> Run:
-        program = problem._program()
+    def _run(self, problem: Problem, start: Start | None) -> tuple[Run, PyTree]:
         first = self.method.init(problem)
         if _field(first, "x") is None or (_field(first, "dual") is None and problem._layout.constraints):
             raise TypeError("a solver's state needs `x` and `dual`, shaped like those of a Solution")
         if start is not None:
             first = self._warm(problem, start, first)
-        return _ForeignRun(self, program, measure_units(program), None, problem, _to_tree(first))
+        return self._resume(problem, measure_units(problem._program()), None), _to_tree(first)
+
+    def _resume(self, problem: Problem, units: Units, plan: PyTree) -> Run:
+        return _ForeignRun(self, problem._program(), units, plan, problem)
 
     def _warm(self, problem: Problem, start: Start, cold: Any) -> Any:
         """The solver's own earlier state if it fits, or else a fresh one at the given point."""

@@ -1,0 +1,133 @@
+"""An eager solve, in which Python joins the driver's pieces.
+
+Each piece is a program of its own. So the set-up compiles while the loop is traced, and the certificates compile
+only if a solve comes to need them.
+"""
+
+from __future__ import annotations
+
+import concurrent.futures
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jadmm._core import PyTree, is_eager, is_traced, own_settings, replace
+from jadmm._parallel import automatic_axes, explicit_mesh, typed
+from jadmm._problem import Problem, Solution, Status, Units
+from jadmm._solve._driver import AWAITS_REVIEW, Driver, Outcome
+from jadmm._solve._results import solution_of, typed_like
+from jadmm.solvers._base import Solver, Start
+
+# Hashes of the kinds of solve that have been compiled. A wrong answer from it costs only time.
+_compiled: set[int] = set()
+
+
+class Task(NamedTuple):
+    problem: Problem
+    solver: Solver
+    tol: Array
+    max_iter: Array
+
+
+class Prepared(NamedTuple):
+    """What the set-up computes and no iteration changes."""
+
+    units: Units
+    plan: PyTree
+
+
+def suits_stages(arguments: PyTree) -> bool:
+    """Whether a solve is eager and on one device. The debugging modes would misread the blanks between stages."""
+    if not is_eager() or jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit:
+        return False
+    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
+    return not any(is_traced(array) or array.sharding.num_devices > 1 for array in arrays)
+
+
+class StagedSolve:
+    """A solve of concrete data, which can pause. It takes the steps of `Driver.solve`."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        solver: Solver,
+        start: Start | None,
+        tol: Array,
+        max_iter: Array,
+        history_length: int | None,
+        progress: bool,
+    ) -> None:
+        self._task, self._start, self._progress = Task(problem, solver, tol, max_iter), start, progress
+        _compile_together(self._task, start, history_length, progress)
+        self._prepared, self._outcome = _prepare(self._task, start, history_length)
+
+    def advance(self, pause: Array | None = None) -> Solution:
+        """The solution at the end, or at the first test from iteration `pause` on."""
+        task, prepared = self._task, self._prepared
+        pause = task.max_iter if pause is None else pause
+        while True:
+            self._outcome, solution = _iterate(task, prepared, self._outcome, self._start, pause, self._progress)
+            if (status := int(solution.status)) != AWAITS_REVIEW:
+                break
+            self._outcome = _review(task, prepared, self._outcome)
+        if status != Status.CONVERGED and math.isnan(solution.objective):
+            return replace(solution, objective=_objective(task, prepared, self._outcome))
+        return solution
+
+
+def _compile_together(task: Task, start: Start | None, history_length: int | None, progress: bool) -> None:
+    """Fill JAX's caches for a new kind of solve, compiling the set-up in a thread while this one traces the loop."""
+    leaves, structure = jax.tree.flatten((task, start))
+    kind = hash((structure, history_length, progress, *(getattr(leaf, "shape", None) for leaf in leaves)))
+    # Where arrays have been placed, the loop's program depends on where the set-up leaves its results.
+    if kind in _compiled or any(getattr(leaf, "committed", False) for leaf in leaves):
+        return
+    _compiled.add(kind)
+    set_up = _prepare.trace(task, start, history_length)
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        compiling = pool.submit(set_up.lower().compile)
+        _iterate.lower(task, *set_up.out_info, start, task.max_iter, progress).compile()
+        compiling.result()
+
+
+@contextlib.contextmanager
+def _resumed(task: Task, prepared: Prepared, *rest: PyTree) -> Iterator[tuple[Driver, PyTree]]:
+    """The driver inside a stage's program, and its other arguments as they are typed there."""
+    with own_settings(), automatic_axes((task, prepared, rest)) as (task, prepared, rest):
+        yield Driver(task.solver._resume(task.problem, *prepared), task.tol, task.max_iter), rest
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _prepare(task: Task, start: Start | None, history_length: int | None) -> tuple[Prepared, Outcome]:
+    with own_settings(), automatic_axes((task, start)) as (task, start):
+        run, state = task.solver._run(task.problem, start)
+        return Prepared(run.units, run.plan), Driver(run, task.tol, task.max_iter).start(state, history_length)
+
+
+@functools.partial(jax.jit, static_argnums=5, donate_argnums=2)
+def _iterate(
+    task: Task, prepared: Prepared, outcome: Outcome, start: Start | None, pause: Array, progress: bool
+) -> tuple[Outcome, Solution]:
+    mesh = explicit_mesh((task, start))
+    with _resumed(task, prepared, outcome, start, pause) as (driver, (outcome, start, pause)):
+        outcome = replace(driver, progress=progress).iterate(outcome, pause, defer_reviews=True)
+        solution = solution_of(replace(driver.run, start=start), outcome, driver.answer(outcome))
+    return outcome, typed_like(task.problem, solution, mesh)
+
+
+@functools.partial(jax.jit, donate_argnums=2)
+def _review(task: Task, prepared: Prepared, outcome: Outcome) -> Outcome:
+    with _resumed(task, prepared, outcome) as (driver, (outcome,)):
+        return driver.review(outcome)
+
+
+@jax.jit
+def _objective(task: Task, prepared: Prepared, outcome: Outcome) -> Array:
+    with _resumed(task, prepared, outcome) as (driver, (outcome,)):
+        objective = driver.run.program.objective(driver.answer(outcome).x)
+    return objective if (mesh := explicit_mesh(task)) is None else typed(objective, None, mesh)
