@@ -8,8 +8,8 @@ import tqdm.auto
 
 import jadmm
 from jadmm import Block, Problem, solvers
-from jadmm._solve import _progress
 from jadmm import functions as F
+from jadmm._solve import _progress
 
 B = np.array([3.0, 0.5])
 

@@ -13,13 +13,16 @@ from jadmm._core._arrays import (
     epsilon,
     finite_or,
     from_real,
+    geometric_mean,
     gradient,
+    inner,
     is_array_like,
     is_complex,
     is_double,
     is_traced,
     like,
     noise,
+    norm,
     real_dtype,
     real_size,
     safe_sqrt,
@@ -28,6 +31,7 @@ from jadmm._core._arrays import (
     to_array,
     to_jax,
     to_real,
+    typical_norm,
     zeros,
 )
 from jadmm._core._closure import Closure, Traced, as_closure, trace
@@ -45,7 +49,6 @@ from jadmm._core._internals import (
     varying_axes,
 )
 from jadmm._core._module import Module, assign, converted, replace, static, submodules
-from jadmm._core._reductions import all_of, geometric_mean, inner, max_of, norm, reduce_together, sum_of, typical_norm
 from jadmm._core._requirements import Checked, Requirements, flags, on_host, require
 from jadmm._core._settings import own_settings
 from jadmm._core._snapshot import Snapshot, attributes
@@ -63,7 +66,6 @@ __all__ = [
     "Shape",
     "Snapshot",
     "Traced",
-    "all_of",
     "as_array",
     "as_closure",
     "as_indices",
@@ -97,7 +99,6 @@ __all__ = [
     "is_sparse",
     "is_traced",
     "like",
-    "max_of",
     "noise",
     "norm",
     "on_host",
@@ -105,7 +106,6 @@ __all__ = [
     "own_settings",
     "real_dtype",
     "real_size",
-    "reduce_together",
     "replace",
     "require",
     "safe_sqrt",
@@ -113,7 +113,6 @@ __all__ = [
     "squared",
     "static",
     "submodules",
-    "sum_of",
     "summable",
     "to_array",
     "to_jax",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -166,6 +167,38 @@ def zeros(struct: Any) -> Array:
 def squared(x: Numeric) -> Array:
     """|x|², elementwise, with a derivative at zero."""
     return x.real**2 + x.imag**2 if jnp.iscomplexobj(x) else x * x
+
+
+def inner(x: PyTree, y: PyTree) -> Array:
+    """Re⟨x, y⟩ over all leaves."""
+    pairs = zip(jax.tree.leaves(x), jax.tree.leaves(y), strict=True)
+    return jnp.asarray(sum((jnp.sum((a.conj() * b).real) for a, b in pairs), 0.0))
+
+
+def norm(x: PyTree) -> Array:
+    return safe_sqrt(inner(x, x))
+
+
+def _mean_and_count(x: PyTree, axes: Sequence[int] | None = None) -> tuple[Array, Array]:
+    sizes = [jnp.abs(finite_or(leaf)) for leaf in jax.tree.leaves(x)]
+    options: dict[str, Any] = {} if axes is None else {"axis": tuple(axes), "keepdims": True}
+    largest = functools.reduce(jnp.maximum, (jnp.max(size, initial=0, **options) for size in sizes))
+    # Logarithms are several times faster in single precision, whose range suffices for ratios.
+    ratios = (jnp.where(size > 0, divide(size, largest), 1).astype(np.float32) for size in sizes)
+    total = sum(jnp.sum(jnp.log(jnp.maximum(ratio, 1e-37)).astype(largest.dtype), **options) for ratio in ratios)
+    count = functools.reduce(jnp.add, (jnp.sum(size > 0, dtype=largest.dtype, **options) for size in sizes))
+    return largest * jnp.exp(divide(total, count)), count
+
+
+def geometric_mean(x: PyTree, axes: Sequence[int] | None = None) -> Array:
+    """The geometric mean of the finite non-zero entries' sizes, or 0 if there are none. `axes` are kept."""
+    return _mean_and_count(x, axes)[0]
+
+
+def typical_norm(x: PyTree) -> Array:
+    """The norm if every finite non-zero entry had their geometric mean, so that no outlier dominates."""
+    mean, count = _mean_and_count(x)
+    return mean * jnp.sqrt(count)
 
 
 def safe_sqrt(x: Numeric) -> Array:

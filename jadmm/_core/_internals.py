@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
 import itertools
 import types
@@ -93,46 +92,6 @@ _declare.def_abstract_eval(_declared_type)
 ad.deflinear2(_declare, lambda cotangent, array, axes: [_declared(cotangent, array.aval.manual_axis_type.varying)])
 batching.defvectorized(_declare)
 mlir.register_lowering(_declare, lambda _, array, axes: [array])
-
-
-def reduction_primitive(name: str, plain: Callable[..., Any], on_cpu: Callable[..., Any]) -> Callable[..., Any]:
-    """`plain(*arrays, axes, **options)`, which reduces each array over `axes`, but compiled for CPU as `on_cpu`.
-
-    The two must agree. Transformations see only `plain`, and traces do not depend on which will be compiled.
-    """
-    primitive = core.Primitive(name)
-    primitive.multiple_results = True
-
-    def types(*avals: Any, axes: tuple[int, ...], **_: Any) -> list[Any]:
-        def kept(items: Sequence[Any]) -> tuple[Any, ...]:
-            return tuple(item for axis, item in enumerate(items) if axis not in axes)
-
-        shardings = (aval.sharding.update(spec=PartitionSpec(*kept(aval.sharding.spec))) for aval in avals)
-        return [
-            a.update(shape=kept(a.shape), sharding=s, weak_type=False) for a, s in zip(avals, shardings, strict=True)
-        ]
-
-    def batched(arrays: Any, dims: Any, *, axes: tuple[int, ...], **options: Any) -> tuple[Any, list[int]]:
-        if None in dims:
-            results = jax.vmap(functools.partial(plain, axes=axes, **options), tuple(dims))(*arrays)
-        else:
-            leading = (jnp.moveaxis(array, dim, 0) for array, dim in zip(arrays, dims, strict=True))
-            results = primitive.bind(*leading, axes=tuple(axis + 1 for axis in axes), **options)
-        return results, [0] * len(arrays)
-
-    def derivative(arrays: Any, tangents: Any, **options: Any) -> tuple[Any, Any]:
-        _, changes = jax.jvp(
-            functools.partial(plain, **options), tuple(arrays), tuple(map(ad.instantiate_zeros, tangents))
-        )
-        return primitive.bind(*arrays, **options), changes
-
-    primitive.def_impl(plain)
-    primitive.def_abstract_eval(types)
-    batching.primitive_batchers[primitive] = batched
-    ad.primitive_jvps[primitive] = derivative
-    mlir.register_lowering(primitive, mlir.lower_fun(plain))
-    mlir.register_lowering(primitive, mlir.lower_fun(on_cpu), platform="cpu")
-    return primitive.bind
 
 
 class Graph:

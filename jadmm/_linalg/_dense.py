@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import PyTree, all_of, divide, noise, norm, own_settings, real_dtype, select
+from jadmm._core import PyTree, divide, noise, norm, own_settings, real_dtype, select
 
 # Power iteration approaches from below and stops with about POWER_ERROR of the value missing.
 POWER_ERROR = 0.015
@@ -19,7 +19,7 @@ POWER_MARGIN = 1.05
 
 def _guarded(factorise: Callable[[Array], Any], matrix: Array) -> Any:
     """LAPACK can loop for ever on `inf`, so it gets an identity and the caller gets NaN."""
-    finite = all_of(jnp.isfinite(matrix))
+    finite = jnp.all(jnp.isfinite(matrix))
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-2], matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
     factors = factorise(jnp.where(finite, matrix, identity))
     return jax.tree.map(lambda factor: jnp.where(finite, factor, jnp.nan), factors)

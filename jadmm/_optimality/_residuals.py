@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Numeric, epsilon, inner, max_of, norm, reduce_together, squared, sum_of
+from jadmm._core import Numeric, epsilon, inner, norm, squared
 from jadmm._optimality import _scales
 from jadmm._optimality._scales import Scale, member_rms
 from jadmm._optimality._subgradients import Stationarity, domain_normal, stationarity
@@ -42,8 +42,7 @@ def relative(error: Array, scale: Array) -> Array:
 def pairing(a: Array, b: Array) -> Array:
     """|Re⟨a, b⟩|, or the size that it would have with random signs if that is larger."""
     products = (a.conj() * b).real
-    total, squares = reduce_together(("sum", products), ("sum", squared(products)))
-    return jnp.maximum(jnp.abs(total), jnp.sqrt(squares))
+    return jnp.maximum(jnp.abs(jnp.sum(products)), jnp.sqrt(jnp.sum(squared(products))))
 
 
 class KKTTest:
@@ -79,7 +78,7 @@ class KKTTest:
         return group.map(functools.partial(domain_normal, settled=settled), self.point.x[index], gradient, step)
 
     def _largest(self, values: Iterable[Array]) -> Array:
-        return functools.reduce(jnp.maximum, map(max_of, values), jnp.zeros((), self.program.precision))
+        return functools.reduce(jnp.maximum, map(jnp.max, values), jnp.zeros((), self.program.precision))
 
     def estimate(self) -> Errors:
         """The errors from the solver's own subgradients, with lenient floors. It can only filter points."""
@@ -137,7 +136,7 @@ class KKTTest:
         length = jnp.where(self.length[part] > 0, self.length[part], self.units.length[part])
         length = CANCELLED_STEP * jnp.where(length > 0, length, 1) / self.units.gains[index]
         divisor = jnp.broadcast_to(divisor, x.shape)
-        whole = max_of(divisor, range(len(group.batch), x.ndim))
+        whole = jnp.max(divisor, axis=tuple(range(len(group.batch), x.ndim)))
         shape = divisor / group.spread(whole)
         if not (by_entry and all(term._is_elementwise for term in (group.function, group.domain) if term)):
             return math.sqrt(group.size) * jnp.maximum(member_rms(group, x), length) / whole
@@ -168,6 +167,6 @@ class KKTTest:
         )
         # A slack, which comes last, may be any size.
         written = terms[: len(dual) + sum(map(bool, self.program.blocks))]
-        uncancelled = sum(sum_of(jnp.abs(price) * scale.terms) for price, _, scale in written)
+        uncancelled = sum(jnp.sum(jnp.abs(price) * scale.terms) for price, _, scale in written)
         size = jnp.maximum(jnp.fmin(objective, variation), self.floor * uncancelled)
         return Errors(self.primal, residual, relative(gap, size))

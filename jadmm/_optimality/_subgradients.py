@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import epsilon, finite_or, inner, norm, select, squared, sum_of
+from jadmm._core import epsilon, finite_or, inner, norm, select, squared
 from jadmm._problem import Group
 from jadmm.functions import Function
 
@@ -45,7 +45,7 @@ def _prox_step(function: Function, x: Array, gradient: Array, step: Array) -> tu
     nearest = function._prox(x - scale * gradient, step)
     error = (x - nearest) / scale
     slope = error - gradient
-    linear = sum_of(jnp.abs(slope) * (jnp.abs(x) + jnp.abs(nearest)) * (x != nearest).astype(step.dtype))
+    linear = jnp.sum(jnp.abs(slope) * (jnp.abs(x) + jnp.abs(nearest)) * (x != nearest).astype(step.dtype))
     if function._is_indicator:
         here = there = jnp.zeros((), step.dtype)
     elif function._is_homogeneous:  # Euler's identity saves a decomposition for a matrix norm

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._core import Module, Numeric, cast, real_dtype, replace, safe_sqrt, squared, static, sum_of
+from jadmm._core import Module, Numeric, cast, real_dtype, replace, safe_sqrt, squared, static
 from jadmm._parallel import Placement, placement_of
 from jadmm.functions import Function, Zero
 from jadmm.operators import Matrix, Operator
@@ -88,7 +88,7 @@ class Group(Module):
         return value.reshape(value.shape + (1,) * (self.struct.ndim - value.ndim))
 
     def sums(self, x: Array) -> Array:
-        return sum_of(x, range(len(self.batch), x.ndim))
+        return jnp.sum(x, axis=tuple(range(len(self.batch), x.ndim)))
 
     def norms(self, x: Array) -> Array:
         return safe_sqrt(self.sums(squared(x)))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import _core
-from jadmm._core import Module, Traced, all_of, cast, gradient, like, real_dtype, replace, static, zeros
+from jadmm._core import Module, Traced, cast, gradient, like, real_dtype, replace, static, zeros
 from jadmm._problem._group import Group, Multipliers
 from jadmm._problem._layout import Layout
 from jadmm.functions import Function, NonNegative, Zero
@@ -161,7 +161,7 @@ class Program(Module):
 
     def flags(self) -> tuple[Array, Array]:
         """Whether all the data are finite, and whether they meet their functions' conditions."""
-        finite = [all_of(jnp.isfinite(rhs)) for rhs in self.rhs]
+        finite = [jnp.all(jnp.isfinite(rhs)) for rhs in self.rhs]
         pairs = [group.map(_core.flags) for group in self.groups]
         finite += [jnp.all(pair[0]) for pair in pairs]
         return jnp.all(jnp.stack(finite)), jnp.all(jnp.stack([jnp.all(pair[1]) for pair in pairs]))

@@ -6,11 +6,12 @@ import functools
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import epsilon, noise, real_dtype, reduce_together
+from jadmm._core import epsilon, noise, real_dtype
 from jadmm.functions import Function
 
 PROBES = 3
@@ -23,13 +24,30 @@ def accuracy(dtype: Any) -> float:
     return epsilon(dtype) ** 0.75
 
 
-def maxima(*arrays: Array) -> list[Array]:
+def reduced(*pairs: tuple[Any, Array]) -> tuple[Array, ...]:
+    """Sums, conjunctions and non-negative maxima of arrays of one shape: one kernel, where each would take three.
+
+    Each pair is `jnp.sum`, `jnp.all` or `jnp.max`, and an array.
+    """
+    if jax.device_count() > 1:  # across devices a joint reduction becomes a gather, which grows with their number
+        return tuple(reduction(array) for reduction, array in pairs)
+    steps = [{jnp.sum: jnp.add, jnp.all: jnp.logical_and, jnp.max: jnp.maximum}[reduction] for reduction, _ in pairs]
+    arrays = tuple(array for _, array in pairs)
+    first = tuple(np.asarray(reduction is jnp.all, array.dtype) for reduction, array in pairs)
+
+    def combine(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(step(left, right) for step, left, right in zip(steps, a, b, strict=True))
+
+    return jax.lax.reduce(arrays, first, combine, range(arrays[0].ndim))
+
+
+def maxima(*arrays: Array) -> tuple[Array, ...]:
     """The largest magnitude in each of several arrays of one shape."""
-    return reduce_together(*(("max", jnp.abs(array)) for array in arrays))
+    return reduced(*((jnp.max, jnp.abs(array)) for array in arrays))
 
 
-def sum_and_all(values: Array, conditions: Array) -> list[Array]:
-    return reduce_together(("sum", values), ("all", conditions))
+def sum_and_all(values: Array, conditions: Array) -> tuple[Array, ...]:
+    return reduced((jnp.sum, values), (jnp.all, conditions))
 
 
 def largest(values: Iterable[Array]) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import divide, epsilon, max_of, reduce_together, select, sum_of, zeros
+from jadmm._core import divide, epsilon, select, zeros
 from jadmm._optimality._certificates._evidence import (
     ABSORBED,
     MARGIN,
@@ -17,6 +17,7 @@ from jadmm._optimality._certificates._evidence import (
     is_free,
     jittered,
     largest,
+    reduced,
     sum_and_all,
 )
 from jadmm._problem import Arrays, Group, PrimalDual, Program
@@ -48,14 +49,14 @@ def proves_infeasible(
         if normal is None:
             return _descend(member.domain or member.function, x, slope, size, share)
         # The solver's own multiplier for the domain says how the two sets share the slope.
-        normal = jnp.where(jnp.abs(normal) > cutoff * max_of(jnp.abs(normal)), normal, 0)
+        normal = jnp.where(jnp.abs(normal) > cutoff * jnp.max(jnp.abs(normal)), normal, 0)
         first = _descend(member.domain, x, -normal, jnp.abs(normal), share)  # type: ignore[arg-type]
         second = _descend(member.function, x, slope + normal, size + jnp.abs(normal), share)
         return first[0] + second[0], first[1] & second[1]
 
     gap, bounded = zero, jnp.array(True)
     for k, part in delta.items():
-        gap += sum_of((part.conj() * residual[k]).real - MARGIN * tolerance * jnp.abs(part * program.rhs[k]))
+        gap += jnp.sum((part.conj() * residual[k]).real - MARGIN * tolerance * jnp.abs(part * program.rhs[k]))
     for group, x, normal in zip(program.groups, start, normals, strict=True):
         if normal is None and suspects.isdisjoint(group.operators):
             continue
@@ -74,7 +75,7 @@ def _start(program: Program, x: Arrays, residual: Arrays, delta: dict[int, Array
     gap = share = demand = jnp.zeros((), program.precision)
     for k, part in delta.items():
         terms = (part.conj() * residual[k]).real
-        found = reduce_together(("sum", terms), ("max", jnp.abs(terms)), ("max", jnp.abs(part * program.rhs[k])))
+        found = reduced((jnp.sum, terms), (jnp.max, jnp.abs(terms)), (jnp.max, jnp.abs(part * program.rhs[k])))
         gap, share, demand = gap + found[0], jnp.maximum(share, found[1]), jnp.maximum(demand, found[2])
     origin = program.zeros(), tuple(-rhs for rhs in program.rhs), demand
     return select((share > 10 * gap) & (share > 10 * demand), origin, (x, residual, share))
@@ -118,7 +119,7 @@ def _descend(function: Function, x: Array, slope: Array, size: Array, share: Arr
     error = MARGIN * tolerance * size * jnp.abs(x)
     if is_free(function, x):
         return -error, cancelled
-    pooled = (lambda part: part) if function._is_elementwise else max_of
+    pooled = (lambda part: part) if function._is_elementwise else jnp.max
     size = pooled(size)
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

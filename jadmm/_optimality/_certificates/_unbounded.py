@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import all_of, divide, finite_or, gradient, inner, max_of, submodules
+from jadmm._core import divide, finite_or, gradient, inner, submodules
 from jadmm._optimality._certificates._evidence import (
     ABSORBED,
     MARGIN,
@@ -64,7 +64,7 @@ def proves_unbounded(
         cost, vanishes = sum_and_all(jnp.abs(price) * _size(product), jnp.abs(product[0]) <= tolerance * _size(product))
         doubt, holds = doubt + cost, holds & vanishes
     for group, x, part in zip(groups, point.x, ray, strict=True):
-        holds &= all_of(group.map(_recedes, x, part))
+        holds &= jnp.all(group.map(_recedes, x, part))
     return holds & (slope < -MARGIN * tolerance * doubt)
 
 
@@ -120,7 +120,7 @@ def _recedes(member: Group, x: Array, ray: Array) -> Array:
             # Intervals can be tested to the end of the number line, beyond any finite bound.
             distant = jnp.sign(ray) * (float(jnp.finfo(x.dtype).max) / 8)
             return (ray == 0) | (jnp.abs(function._project(distant) - distant) <= tolerance * jnp.abs(distant))
-        unit = divide(ray, max_of(jnp.abs(ray)))
+        unit = divide(ray, jnp.max(jnp.abs(ray)))
         distant = x + _far(x) * unit
         left = jnp.abs(function._project(distant) - distant) / _far(x)
         return (left <= tolerance) & ((unit == 0) | (left <= ABSORBED * jnp.abs(unit)))
