@@ -32,6 +32,7 @@ from jadmm._core._arrays import (
     to_jax,
     to_real,
     typical_norm,
+    unfused,
     zeros,
 )
 from jadmm._core._closure import Closure, Traced, as_closure, trace
@@ -119,6 +120,7 @@ __all__ = [
     "to_real",
     "trace",
     "typical_norm",
+    "unfused",
     "varying_axes",
     "with_masks",
     "zeros",

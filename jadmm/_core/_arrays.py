@@ -6,7 +6,7 @@ import functools
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from jadmm._core._internals import eagerly, is_tracer
 PyTree: TypeAlias = Any
 Numeric: TypeAlias = Any  # a Python number, or anything that converts to an array
 Shape: TypeAlias = tuple[int, ...]
+Tree = TypeVar("Tree")
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -179,15 +180,28 @@ def norm(x: PyTree) -> Array:
     return safe_sqrt(inner(x, x))
 
 
+def unfused(tree: Tree) -> Tree:
+    """`tree`, computed by kernels of its own.
+
+    XLA copies cheap arithmetic into every kernel that uses it, and on CPU compile time follows the number and the
+    size of the distinct kernels. What is computed from unfused values has the same kernels wherever it recurs.
+    """
+    return jax.tree.map(lambda leaf: jax.lax.optimization_barrier(leaf) if is_tracer(leaf) else leaf, tree)
+
+
 def _mean_and_count(x: PyTree, axes: Sequence[int] | None = None) -> tuple[Array, Array]:
     sizes = [jnp.abs(finite_or(leaf)) for leaf in jax.tree.leaves(x)]
+    if len(sizes) == 1 and math.prod(sizes[0].shape if axes is None else [sizes[0].shape[a] for a in axes]) == 1:
+        size = sizes[0].reshape(()) if axes is None else sizes[0]
+        return size, (size > 0).astype(size.dtype)
+    sizes = unfused(sizes)
     options: dict[str, Any] = {} if axes is None else {"axis": tuple(axes), "keepdims": True}
     largest = functools.reduce(jnp.maximum, (jnp.max(size, initial=0, **options) for size in sizes))
     # Logarithms are several times faster in single precision, whose range suffices for ratios.
     ratios = (jnp.where(size > 0, divide(size, largest), 1).astype(np.float32) for size in sizes)
     total = sum(jnp.sum(jnp.log(jnp.maximum(ratio, 1e-37)).astype(largest.dtype), **options) for ratio in ratios)
     count = functools.reduce(jnp.add, (jnp.sum(size > 0, dtype=largest.dtype, **options) for size in sizes))
-    return largest * jnp.exp(divide(total, count)), count
+    return unfused(largest * jnp.exp(divide(total, count))), count
 
 
 def geometric_mean(x: PyTree, axes: Sequence[int] | None = None) -> Array:

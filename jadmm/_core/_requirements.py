@@ -33,9 +33,11 @@ class Checked(Module):
             yield ~(getattr(self, name) < 0), f"{name} is negative"
 
 
-def _finiteness(module: Checked) -> Requirements:
+def _finiteness(module: Checked, traced_too: bool = True) -> Requirements:
     for field in dataclasses.fields(module):
         value = getattr(module, field.name)
+        if not traced_too and is_traced(value):
+            continue
         if isinstance(value, np.ndarray | jax.Array) and jnp.issubdtype(value.dtype, jnp.inexact):
             library: Any = np if isinstance(value, np.ndarray) else jnp
             if field.name in module._may_be_infinite:
@@ -65,7 +67,7 @@ def on_host(leaf: Any) -> Any:
 def require(tree: PyTree, stacked: bool = False) -> None:
     """Raise ValueError for the first condition that concrete values in `tree` fail."""
     for module in _checked(jax.tree.map(on_host, tree)):
-        conditions = list(_finiteness(module))
+        conditions = list(_finiteness(module, traced_too=False))
         if stacked and jax.tree.leaves(module):
             held = jax.vmap(lambda member: {message: jnp.all(ok) for ok, message in member._requirements()})(module)
             conditions += [(ok, message) for message, ok in held.items()]

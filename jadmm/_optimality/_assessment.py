@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import Numeric, divide, own_settings, replace, select
+from jadmm._core import Numeric, divide, own_settings, replace, select, unfused
 from jadmm._linalg import run_if
 from jadmm._optimality._reporting import WithGap
 from jadmm._optimality._residuals import Errors, KKTTest
@@ -17,6 +18,7 @@ from jadmm._optimality._scales import balanced_length
 from jadmm._parallel import per_device
 from jadmm._problem import Arrays, PrimalDual, Problem, Program, Units, largest_by_part, measure_units, rms
 
+ZERO_X, ZERO_DUAL, NO_CHOICE = 1, 2, 4  # the bits of a choice of what to set to 0
 NEGLIGIBLE = 1e-4  # `kkt_residuals` tries 0 for an x or a dual that is this much smaller than the data suggest
 
 
@@ -48,31 +50,47 @@ def assess(program: Program, units: Units, point: PrimalDual, tol: Numeric, alwa
     A sequence that tends to 0 keeps a relative error of 1. So where x or the multiplier is within `tol` of 0,
     in the units that the data suggest, 0 itself is tested too. The data only propose it, and excuse nothing.
     """
-    distances = _distances_from_zero(program, units, point)
+    distances = unfused(_distances_from_zero(program, units, point))
     proposed = distances <= tol
-    # Neither, x, the multiplier, and both.
-    choices = jnp.array([[False, False], [True, False], [False, True], [True, True]])
-    is_possible = jnp.all(~choices | jnp.any(proposed & (distances != 0), axis=1)[None], axis=1)
+    can_move = jnp.any(proposed & (distances != 0), axis=1)
 
-    def attempt(carry: tuple[Array, Assessment]) -> tuple[Array, Assessment]:
-        choice, best = carry
-        zeroed = choices[choice][:, None] & proposed
-        test = KKTTest(program, units, _with_zeros(program, units, point, zeroed))
-        estimate = test.estimate()
+    def zeroed_by(choice: Array) -> Array:
+        return (choice & np.array([[ZERO_X], [ZERO_DUAL]], np.int32) != 0) & proposed
 
-        def exact() -> tuple[Errors, Array]:
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The carry is the choice to try and the best one so far, then the best one's errors and objective."""
+        (choice, best_choice), best = carry
+        zeroed = unfused(zeroed_by(choice))
+        test = KKTTest(program, units, unfused(_with_zeros(program, units, point, zeroed)))
+        estimate = unfused(jnp.stack([*test.estimate(), unknown]))
+
+        def exact() -> Array:
             objective = program.objective(test.point.x)
-            return jax.tree.map(jnp.maximum, estimate, test.exact(objective)), objective
+            return jnp.stack([*map(jnp.maximum, estimate[:3], test.exact(objective)), objective])
 
-        errors, objective = run_if(always_exact | (estimate.worst <= tol), exact, (estimate, blank.objective))
+        found = run_if(always_exact | (_worst(estimate) <= tol), exact, estimate)
         moved = jnp.max(jnp.where(zeroed, jnp.maximum(distances, 0), 0), axis=1)
-        errors = Errors(jnp.maximum(errors.primal, moved[0]), jnp.maximum(errors.dual, moved[1]), errors.gap)
-        best = select((choice == 0) | (errors.worst < best.errors.worst), Assessment(errors, objective, zeroed), best)
-        later = is_possible & (jnp.arange(len(choices)) > choice) & (always_exact | ~(best.errors.worst <= tol))
-        return jnp.where(jnp.any(later), jnp.argmax(later), len(choices)).astype(choice.dtype), best
+        found = jnp.concatenate([jnp.maximum(found[:2], moved), found[2:]])
+        is_better = unfused((choice == 0) | (_worst(found) < _worst(best)))
+        best = unfused(jnp.where(is_better, found, best))
+        following = jnp.full_like(choice, NO_CHOICE)
+        for later, is_possible in (
+            (ZERO_X | ZERO_DUAL, can_move[0] & can_move[1]),
+            (ZERO_DUAL, can_move[1]),
+            (ZERO_X, can_move[0]),
+        ):
+            following = jnp.where(is_possible & (choice < later), later, following)
+        following = jnp.where(always_exact | (_worst(best) > tol), following, NO_CHOICE)
+        return jnp.stack([following, jnp.where(is_better, choice, best_choice)]), best
 
-    blank = Assessment.blank(units)
-    return jax.lax.while_loop(lambda carry: carry[0] < len(choices), attempt, (jnp.zeros((), jnp.int32), blank))[1]
+    unknown = jnp.full((), jnp.nan, program.precision)
+    first = np.zeros(2, np.int32), np.full(4, np.nan, program.precision)
+    (_, choice), best = jax.lax.while_loop(lambda carry: carry[0][0] != NO_CHOICE, attempt, first)
+    return Assessment(Errors(*best[:3]), best[3], zeroed_by(choice))
+
+
+def _worst(figures: Array) -> Array:
+    return Errors(figures[0], figures[1], figures[2]).worst
 
 
 def _distances_from_zero(program: Program, units: Units, point: PrimalDual) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._core import Module, epsilon, replace, select
+from jadmm._core import Module, epsilon, replace, select, unfused
 from jadmm._optimality._certificates import accuracy, maxima, proves_infeasible, proves_unbounded
 from jadmm._optimality._scales import balanced_length
 from jadmm._problem import PrimalDual, Program, Status, Units
@@ -66,10 +66,10 @@ class Monitor(Module):
         """The monitor once it has seen this point, unless that is `ignored`."""
         seen = jnp.logical_not(ignored)
         due, better = seen & self._is_due(iteration), seen & self._is_better(residual)
-        fresh = jnp.stack([due, better, due])
+        fresh = unfused(jnp.stack([due, better, due]))
         residuals = jnp.where(fresh[:2], residual, self.residuals)
         counts = jnp.where(fresh, jnp.stack([iteration, iteration, self.counts[2] + 1]), self.counts)
-        return Monitor(select(due, _position(point), self.anchor), residuals, counts)
+        return Monitor(select(fresh[0], _position(point), self.anchor), residuals, counts)
 
     def _is_due(self, iteration: Array) -> Array:
         return iteration - self.counts[0] >= jnp.maximum(SHORTEST_WINDOW, jax.lax.div(self.counts[0], np.int32(8)))

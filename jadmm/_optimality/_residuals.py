@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Numeric, epsilon, inner, norm, squared
+from jadmm._core import Numeric, epsilon, inner, norm, squared, unfused
 from jadmm._optimality import _scales
 from jadmm._optimality._scales import Scale, member_rms
 from jadmm._optimality._subgradients import Stationarity, domain_normal, stationarity
@@ -56,7 +56,7 @@ class KKTTest:
         self.units, self.point = units, point
         self.floor = _scales.fractions(program.precision).floor
         self.length = _scales.balanced_length(self.program, units, point.x)
-        self.residual, self.rows = _scales.row_scales(self.program, units, point.x, self.length)
+        self.residual, self.rows = unfused(_scales.row_scales(self.program, units, point.x, self.length))
         self.smooth_value, self.slopes = self.program.smooth_gradient(point.x)
         pulls = self.program.adjoint(point.dual)
         self.gradient = tuple(map(jnp.add, pulls, self.slopes))
@@ -128,7 +128,7 @@ class KKTTest:
             tiny = epsilon(floor.dtype) ** 2 * jnp.where(slope > 0, slope, 1) * group.spread(self.units.gains[index])
             return Scale(jnp.where(divisor > 0, divisor, tiny), jnp.where(divisor > 0, terms + floor, tiny), typical)
 
-        return list(map(scale, range(len(floors))))
+        return unfused(list(map(scale, range(len(floors)))))
 
     def _step(self, index: int, divisor: Array, by_entry: bool = True) -> Array:
         """The step that a gradient as large as its scale needs to move x by its own size."""
@@ -145,6 +145,7 @@ class KKTTest:
         return math.sqrt(group.size) * (group.spread(size / whole) / shape) / shape
 
     def _errors(self, blocks: Sequence[Stationarity], scales: Sequence[Scale], objective: Numeric) -> Errors:
+        blocks = unfused(blocks)
         groups, (x, dual) = self.program.groups, (self.point.x, self.point.dual)
         residual = self._largest(
             group.norms(relative(block.size, scale.divisor))
