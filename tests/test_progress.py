@@ -7,8 +7,9 @@ import pytest
 import tqdm.auto
 
 import jadmm
-from jadmm import Block, Problem, _progress, solvers
+from jadmm import Block, Problem, solvers
 from jadmm import functions as F
+from jadmm._solve import _progress
 
 B = np.array([3.0, 0.5])
 

@@ -32,6 +32,7 @@ from jadmm._core._arrays import (
     to_jax,
     to_real,
     typical_norm,
+    unfused,
     zeros,
 )
 from jadmm._core._closure import Closure, Traced, as_closure, trace
@@ -39,7 +40,16 @@ from jadmm._core._conversion import beyond_range, copy_as, is_sparse, summable, 
 from jadmm._core._export import exportable
 from jadmm._core._extension import Extension
 from jadmm._core._extras import import_extra
-from jadmm._core._internals import Axes, as_local, as_varying, eagerly, forward_derivative, operations, varying_axes
+from jadmm._core._internals import (
+    Axes,
+    as_local,
+    as_varying,
+    eagerly,
+    forward_derivative,
+    is_eager,
+    operations,
+    varying_axes,
+)
 from jadmm._core._module import Module, assign, converted, replace, static, submodules
 from jadmm._core._requirements import Checked, Requirements, flags, on_host, require
 from jadmm._core._settings import own_settings
@@ -88,6 +98,7 @@ __all__ = [
     "is_array_like",
     "is_complex",
     "is_double",
+    "is_eager",
     "is_sparse",
     "is_traced",
     "like",
@@ -111,6 +122,7 @@ __all__ = [
     "to_real",
     "trace",
     "typical_norm",
+    "unfused",
     "varying_axes",
     "with_masks",
     "zeros",
