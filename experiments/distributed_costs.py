@@ -21,11 +21,12 @@ COLLECTIVE = re.compile(r"= (.*?) (all-\w+|all-to-all|collective-\w+|reduce-scat
 
 
 class Collective(NamedTuple):
-    """An operation between devices, and how many loops enclose it. An iteration lies within two or more."""
+    """An operation between devices, how many loops enclose it, and whether it belongs to an iteration."""
 
     kind: str
     sizes: list[int]
     loops: int
+    in_iteration: bool
 
 
 def collectives(compiled: Any) -> list[Collective]:
@@ -35,13 +36,14 @@ def collectives(compiled: Any) -> list[Collective]:
             shapes = re.findall(r"\[([\d,]*)\]", match[1])
             sizes = [math.prod(int(size) for size in shape.split(",") if size) for shape in shapes]
             name = re.search(r'op_name="(.*?)"', line)
-            found.append(Collective(match[2], sizes, name[1].count("while/body") if name else 0))
+            scopes = name[1] if name else ""
+            found.append(Collective(match[2], sizes, scopes.count("while/body"), "/iteration/" in scopes))
     return found
 
 
 def reduced_per_iteration(compiled: Any) -> list[int]:
     """The sizes of the arrays that the body of the iteration reduces."""
-    return [size for collective in collectives(compiled) if collective.loops > 1 for size in collective.sizes]
+    return [size for collective in collectives(compiled) if collective.in_iteration for size in collective.sizes]
 
 
 def coupled(A: jax.Array) -> jadmm.Problem:

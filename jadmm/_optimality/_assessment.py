@@ -98,8 +98,8 @@ def _distances_from_zero(program: Program, units: Units, point: PrimalDual) -> A
     entries = zip(program.groups, units.gains, units.group_parts, point.normal or (None,) * len(point.x), strict=True)
     prices = [(rms(dual) / row, part) for dual, row, part in zip(point.dual, units.rows, units.row_parts, strict=True)]
     prices += [(rms(jnp.abs(n) / group.spread(gain)), part) for group, gain, part, n in entries if n is not None]
-    price = largest_by_part((p[0] for p in prices), (p[1] for p in prices), len(units.length), program.precision)
-    price, length = jnp.stack(price), jnp.stack(balanced_length(program, units, point.x))
+    largest = largest_by_part((p[0] for p in prices), (p[1] for p in prices), len(units.length), program.precision)
+    price, length = jnp.stack(largest), jnp.stack(balanced_length(program, units, point.x))
     return jnp.stack(
         [divide(length, jnp.stack(units.length), length), divide(price, jnp.stack(units.slope), -jnp.sign(price))]
     )

@@ -17,8 +17,8 @@ class WithGap:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(
             cls,
-            lambda items: ((*items, items.gap), None),
-            lambda _, leaves: cls.of(*leaves),  # type: ignore[misc]
+            lambda items: ((*items, items.gap), None),  # type: ignore[misc]
+            lambda _, leaves: cls.of(*leaves),
         )
 
     @classmethod

@@ -33,7 +33,7 @@ class Errors(NamedTuple):
         return jnp.where(jnp.isnan(worst), jnp.inf, worst)
 
 
-def relative(error: Array, scale: Array) -> Array:
+def relative(error: Numeric, scale: Array) -> Array:
     """|error| / scale, where a scale that has overflowed or vanished can never pass for convergence."""
     scale = jnp.where(jnp.isfinite(scale), jnp.maximum(scale, jnp.finfo(scale.dtype).tiny), jnp.nan)
     return jnp.where(error == 0, 0, jnp.abs(error) / scale)
@@ -42,7 +42,9 @@ def relative(error: Array, scale: Array) -> Array:
 def pairing(a: Array, b: Array) -> Array:
     """|Re⟨a, b⟩|, or the size that it would have with random signs if that is larger."""
     products = (a.conj() * b).real
-    return jnp.maximum(jnp.abs(jnp.sum(products)), jnp.sqrt(jnp.sum(squared(products))))
+    # The squares may overflow where the products do not.
+    scattered = jnp.minimum(jnp.sqrt(jnp.sum(squared(products))), jnp.sum(jnp.abs(products)))
+    return jnp.maximum(jnp.abs(jnp.sum(products)), scattered)
 
 
 class KKTTest:
@@ -137,12 +139,13 @@ class KKTTest:
         length = CANCELLED_STEP * jnp.where(length > 0, length, 1) / self.units.gains[index]
         divisor = jnp.broadcast_to(divisor, x.shape)
         whole = jnp.max(divisor, axis=tuple(range(len(group.batch), x.ndim)))
-        shape = divisor / group.spread(whole)
         if not (by_entry and all(term._is_elementwise for term in (group.function, group.domain) if term)):
             return math.sqrt(group.size) * jnp.maximum(member_rms(group, x), length) / whole
         # An entry with a small gradient is in other units, in which x is larger.
-        size = jnp.maximum(member_rms(group, jnp.abs(x) * shape), length)
-        return math.sqrt(group.size) * (group.spread(size / whole) / shape) / shape
+        # XLA would turn a chain of divisions into a product of divisors, which underflows.
+        unit = group.spread(whole) / divisor
+        size = jnp.maximum(member_rms(group, jnp.abs(x) / unit), length)
+        return math.sqrt(group.size) * group.spread(size / whole) * unit * unit
 
     def _errors(self, blocks: Sequence[Stationarity], scales: Sequence[Scale], objective: Numeric) -> Errors:
         blocks = unfused(blocks)
@@ -155,19 +158,22 @@ class KKTTest:
             return Errors(self.primal, residual, jnp.zeros_like(residual))
 
         # By convexity, f(x) − f(x*) ≤ Re⟨error, x − x*⟩ + shortfall − Re⟨dual, Ax − b⟩.
-        terms = [
-            *zip(dual, self.residual, self.rows, strict=True),
-            *zip(x, (b.error for b in blocks), scales, strict=True),
-        ]
-        gap = sum(pairing(price, scale.beyond_rounding(error)) for price, error, scale in terms)
-        gap += sum(jnp.sum(block.shortfall) for block in blocks)
+        rows = list(zip(dual, self.residual, self.rows, strict=True))
+        columns = list(zip(x, (block.error for block in blocks), scales, strict=True))
+        infeasible, unstationary = (
+            sum(pairing(price, scale.beyond_rounding(error)) for price, error, scale in terms)
+            for terms in (rows, columns)
+        )
+        unstationary += sum(jnp.sum(block.shortfall) for block in blocks)
         # Each term times its gradient has the objective's size, and none of its constant.
         variation = sum(
             jnp.maximum(jnp.abs(inner(slope, part)), jnp.abs(inner(block.error - gradient, part)))
             for slope, gradient, block, part in zip(self.slopes, self.gradient, blocks, x, strict=True)
         )
         # A slack, which comes last, may be any size.
-        written = terms[: len(dual) + sum(map(bool, self.program.blocks))]
-        uncancelled = sum(jnp.sum(jnp.abs(price) * scale.terms) for price, _, scale in written)
-        size = jnp.maximum(jnp.fmin(objective, variation), self.floor * uncancelled)
-        return Errors(self.primal, residual, relative(gap, size))
+        row_floor, column_floor = (
+            self.floor * sum(jnp.sum(jnp.abs(price) * scale.terms) for price, _, scale in terms)
+            for terms in (rows, columns[: sum(map(bool, self.program.blocks))])
+        )
+        size = jnp.maximum(jnp.fmin(objective, variation), row_floor)
+        return Errors(self.primal, residual, relative(infeasible, size) + relative(unstationary, size + column_floor))

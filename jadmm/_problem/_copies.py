@@ -60,10 +60,10 @@ class Lifted(Module):
         tied = program.total(map(Group.forward, program.groups[self._originals :], slopes[self._originals :]))
         dual = [*point.dual, *(-part for part in tied[first_row:])]
         for row, ((index, copy), scale) in enumerate(zip(self.copies, self.scales, strict=True), first_row):
-            group, normal = program.groups[index], point.normal and point.normal[index]
+            group = program.groups[index]
             # A cold start has no multipliers, so there is no stationarity to infer one from.
             if copy is not Copy.SMOOTH and point.normal is not None:
-                normal = zeros(group.struct) if normal is None else normal
+                normal = zeros(group.struct) if (known := point.normal[index]) is None else known
                 share = normal if copy is Copy.DOMAIN else -group.adjoint(dual) - slopes[index] - normal
                 dual[row] = share / group.spread(scale)
         return PrimalDual(x, tuple(dual), point.penalty)

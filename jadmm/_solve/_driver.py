@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import PyTree, cast, inner
+from jadmm._core import PyTree, cast
 from jadmm._linalg import run_if
 from jadmm._optimality import Assessment, Monitor, assess
 from jadmm._problem import History, PrimalDual, Status
@@ -112,7 +112,7 @@ class Driver:
         status = jnp.where(stopped, Status.STOPPED.value, RUNNING)
         status = jnp.where(errors.worst <= tol, Status.CONVERGED.value, status)
         # Other errors may be infinite for a while, at a point that is outside a smooth part's domain.
-        is_finite = jnp.isfinite(inner((point.x, point.dual), (point.x, point.dual))) & ~jnp.isnan(errors.primal)
+        is_finite = jnp.isfinite(sum(map(jnp.sum, (*point.x, *point.dual)))) & ~jnp.isnan(errors.primal)
         status = jnp.where(is_finite, status, Status.NON_FINITE.value).astype(jnp.int32)
         seen = point, errors.worst, iteration
         in_doubt = (status == RUNNING) & monitor.wants_review(errors.worst, iteration)

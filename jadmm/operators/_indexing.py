@@ -35,7 +35,7 @@ def _as_mask(mask: Data) -> Array:
         return mask
     values = on_host(mask)
     is_binary = is_traced(mask) or ((values == 0) | (values == 1)).all()
-    return to_jax(values != 0) if is_binary else mask
+    return to_jax(values.astype(bool)) if is_binary else mask
 
 
 class Mask(Operator):

@@ -21,6 +21,7 @@ from jadmm._core import (
     as_indices,
     assign,
     cast,
+    eagerly,
     is_sparse,
     is_traced,
     on_host,
@@ -95,7 +96,7 @@ def _without_duplicates(values: Array, rows: Indices, columns: Indices, shape: S
     if (ordered[1:] > ordered[:-1]).all():
         return values, rows, columns
     _, first, owners = np.unique(positions, return_index=True, return_inverse=True)
-    with jax.core.eval_context() if not is_traced(values) else contextlib.nullcontext():
+    with eagerly() if not is_traced(values) else contextlib.nullcontext():
         return jax.ops.segment_sum(values, owners, len(first)), rows[first], columns[first]
 
 

@@ -95,6 +95,7 @@ class ADA(Decomposition):
         """1 / (cK(ρ‖E‖ + ‖E‖ + 1)), in criteria (A) and (B)."""
         plan, count, given = setup.plan, sum(group.count or 1 for group in setup.program.groups), self.proximal_weight
         weight = PROXIMAL_FRACTION * penalty * plan.norms[index] if given is None else given
+        assert plan.joint_norm is not None
         return weight / (count * ((penalty + 1) * plan.joint_norm + 1))
 
     def _multipliers(self, blocks: Blocks, state: Iterate) -> PyTree:

@@ -144,8 +144,8 @@ class Solver(Checked):
         """The solver made ready for a problem, and its first iterate."""
         program = self._program(problem)
         point = origin(program) if start is None else start.point(program)
-        units = measure_units(program, start and point.x)
-        is_defined = True
+        units = measure_units(program, None if start is None else point.x)
+        is_defined: Array | bool = True
         if units.origin is not None:
             x, is_defined = defined_start(with_smooth_functions_moved(program), point.x, units.origin)
             point = replace(point, x=x)
@@ -172,7 +172,8 @@ class Run:
     is_defined: Array | bool = True  # whether the smooth parts are finite at the start
 
     def advance(self, iterate: Any) -> Any:
-        return self.solver._advance(self.setup, iterate)
+        with jax.named_scope("iteration"):  # for profiles, and for reading the compiled program
+            return self.solver._advance(self.setup, iterate)
 
     def is_due(self, iterate: Any) -> Array | None:
         return self.solver._is_due(iterate)

@@ -141,11 +141,8 @@ class BlockSolver(Solver):
 
     def _start(self, setup: Setup, start: PrimalDual) -> Iterate:
         program, plan, start = setup.program, setup.plan, setup.lifted.lift_point(start)
-        zero, count, backtracking = (
-            jnp.zeros((), program.precision),
-            jnp.zeros((), jnp.int32),
-            plan.surrogate.backtracking,
-        )
+        zero, count = jnp.zeros((), program.precision), jnp.zeros((), jnp.int32)
+        backtracking = plan.surrogate.backtracking
         entries = zip(program.groups, plan.updates, start.x, strict=True)
         first = Iterate(
             dual=start.dual,
@@ -193,10 +190,8 @@ class BlockSolver(Solver):
         if old.smooth is None:
             return new
         # A step that shows the Lipschitz estimates to be too small is rejected, and they grow.
-        smooth, square = (
-            blocks.linearisation(new),
-            functools.partial(weighted_square, setup.smooth.groups, old.lipschitz),
-        )
+        smooth = blocks.linearisation(new)
+        square = functools.partial(weighted_square, setup.smooth.groups, old.lipschitz)
         growth = lipschitz_growth(curvature_ratio(old.smooth, smooth, optax.tree.sub(new.x, old.x), old.x, square))
         retry = old._replace(lipschitz=optax.tree.scale(growth, old.lipschitz), inner_iterations=spent)
         return select(growth > 1, retry, new._replace(smooth=smooth))

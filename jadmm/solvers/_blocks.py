@@ -227,17 +227,10 @@ class Blocks:
             moved = member.forward(result.x - problem.anchor)
             return {k: row + self._old.penalty * moved[k] for k, row in shared.items()}, result
 
-        shared, own = (
-            {k: multiplier[k] for k in group.operators.keys() - group.separate},
-            {k: multiplier[k] for k in group.separate},
-        )
-        inputs = (
-            group.members(),
-            self._setup.plan.updates[index],
-            self._subproblem(index, old.x, 0, 1),
-            old.memory,
-            own,
-        )
+        shared = {k: multiplier[k] for k in group.operators.keys() - group.separate}
+        own = {k: multiplier[k] for k in group.separate}
+        problems = self._subproblem(index, old.x, 0, 1)
+        inputs = (group.members(), self._setup.plan.updates[index], problems, old.memory, own)
         return jax.lax.scan(visit, shared, inputs, length=group.count)[1]
 
     def _falls_short(self, old: Iterate, new: Iterate, block_set: BlockSet, room: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from optax.tree import add_scale
 
-from jadmm._core import Module, converted, static, to_jax
+from jadmm._core import Module, Numeric, converted, static, to_jax
 from jadmm._problem import Arrays, Problem, Program, measure_units
 from jadmm.solvers._block_solver import copy_scales
 from jadmm.solvers._blocks import Blocks, Iterate, Surrogate
@@ -36,7 +36,7 @@ def _as_partition(partition: Any) -> _Partition | None:
         partition = dict(enumerate(partition))
     if not isinstance(partition, Mapping):
         return _Partition(as_names(partition))
-    return _Partition(tuple(partition), tuple(to_jax(mask) != 0 for mask in partition.values()))
+    return _Partition(tuple(partition), tuple(to_jax(mask).astype(bool) for mask in partition.values()))
 
 
 def _as_backtracking(backtracking: Any) -> Backtracking | None:
@@ -136,5 +136,5 @@ def _first_set(solver: MixedADMM, problem: Problem) -> list[Array]:
     program = solver._program(problem)
     scales = copy_scales(program, measure_units(program)) if solver._scales_copies() else None
     program = solver._views(program, scales)[1]
-    in_first = solver._in_first(program, list(map(squared_norms, program.groups)))
+    in_first: Sequence[Numeric] = solver._in_first(program, list(map(squared_norms, program.groups)))
     return program.scatter([jnp.broadcast_to(a, g.batch) for a, g in zip(in_first, program.groups, strict=True)])

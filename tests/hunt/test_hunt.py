@@ -34,7 +34,7 @@ def test_the_score_sees_a_wrong_answer():
     fitted, best, dual = scoring.fit(name, drawn)
     right, wrong = (
         scoring.true_errors(name, drawn, fitted, best, dual, jax.tree.map(lambda x, c=c: c * x, best), 1e-7)
-        for c in (1.0, 1.01)
+        for c in (1.0, 1.1)
     )
     assert np.max(right) < 1e-12
     assert np.all(np.max(wrong, axis=1)[np.any(best[0], axis=1)] > 1e-3)

@@ -35,7 +35,7 @@ def test_four_devices_take_the_iterates_of_one_and_keep_x_sharded(seen, case, ax
 def test_no_block_data_is_gathered(seen, case, axes):
     collectives = seen[f"{case}/{axes}"]["collectives"]
     assert collectives
-    for kind, sizes, loops in collectives:
+    for kind, sizes, loops, _ in collectives:
         if case == "MixedADMM" and loops == 0:  # it sorts one norm per block, once, to choose its two sets
             assert max(sizes) <= K
         else:
@@ -62,7 +62,7 @@ def test_a_sharded_batch_exchanges_only_flags(seen):
     found = seen["batch/Explicit"]
     assert found["difference"] < 1e-8
     assert found["x"] == [[B, N]]
-    assert {(kind, max(sizes)) for kind, sizes, _ in found["collectives"]} == {("all-reduce", 1)}
+    assert {(kind, max(sizes)) for kind, sizes, *_ in found["collectives"]} == {("all-reduce", 1)}
 
 
 def test_checkpoints_move_between_one_device_and_four(seen):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import divide, geometric_mean, inner, is_double, select
+from jadmm._core import Numeric, divide, geometric_mean, inner, is_double, select
 from jadmm._linalg import run_if
 from jadmm.solvers._auto._heuristics import HEURISTICS
 from jadmm.solvers._auto._plan import smooth_metrics
@@ -114,7 +114,7 @@ def _with_measured_metric(
 ) -> tuple[Parameters, SmoothState, Array]:
     """From time to time, a metric for the curvature where the iterates now are, and whether it is new."""
     x = jax.lax.stop_gradient(sweep.variables_at(smooth.position, old.outputs))
-    first = [block.curvature for block in sweep.plan.blocks]
+    first: list[Numeric] = [block.curvature for block in sweep.plan.blocks]
 
     def measure() -> dict[int, Array]:
         metrics = smooth_metrics(sweep.program, sweep.groups, x, [1 if c is None else geometric_mean(c) for c in first])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import cast, inner, real_size, replace, select, static, zeros
+from jadmm._core import PyTree, cast, inner, real_size, replace, select, static, zeros
 from jadmm._linalg import run_if
 from jadmm._problem import PrimalDual, Program, Units, may_be_undefined, origin
 from jadmm.solvers._auto._acceleration import Accelerator, Anderson, Halpern, Step
@@ -87,11 +87,9 @@ class Auto(Solver):
 
     def _prepare(self, program: Program, units: Units, start: PrimalDual) -> AutoPlan:
         form = reformulate(program := jax.lax.stop_gradient(program))
-        x = (
-            form.program.zeros()
-            if units.origin is None
-            else form.lift_point(replace(origin(program), x=units.origin)).x
-        )
+        x = form.program.zeros()
+        if units.origin is not None:
+            x = form.lift_point(replace(origin(program), x=units.origin)).x
         return make_plan(form.program, units, form.sources(), x)
 
     def _assemble(self, program: Program, plan: AutoPlan) -> AutoSetup:
@@ -216,7 +214,7 @@ def _follow_path(sweep: Sweep, old: AutoState, new: AutoState, step: Step) -> tu
 
     def is_similar() -> Array:
         """Whether the problem has changed about as much as it did last time."""
-        moves = optax.tree.sub(new.image, old.position), old.path_direction
+        moves: list[PyTree] = [optax.tree.sub(new.image, old.position), old.path_direction]
         change, length = (inner(move, sweep.metric(old.parameters, move)) for move in moves)
         least, most = HEURISTICS.similar_change
         return (change > least * length) & (change < most * length)

@@ -128,14 +128,13 @@ class Sweep:
         targets: ByConstraint,
     ) -> Result:
         group, block, stage = self.groups[index], self.plan.blocks[index], self.splitting.stages[index]
-        anchor, known = (
-            position.x.get(index, last.results[index].x),
-            {k: position.images[k, stage] for k in block.bounds},
-        )
-        if index not in position.x and not isinstance(block.update, ProxUpdate):
-            known = {k: last.images[k, stage] for k in group.operators}
-        elif index not in position.x and any(d.ndim == len(group.batch) for d in block.update.diagonals):
-            anchor = jnp.zeros_like(anchor)  # every entry is weighed, so the anchor plays no part
+        anchor = position.x.get(index, last.results[index].x)
+        known = {k: position.images[k, stage] for k in block.bounds}
+        if index not in position.x:
+            if not isinstance(block.update, ProxUpdate):
+                known = {k: last.images[k, stage] for k in group.operators}
+            elif any(d.ndim == len(group.batch) for d in block.update.diagonals):
+                anchor = jnp.zeros_like(anchor)  # every entry is weighed, so the anchor plays no part
         images = within(group, [k for k in group.operators if k not in known]).forward(anchor) | known
         pull = slope + group.adjoint(
             {k: self.penalty(parameters, k) * (image - targets[k]) for k, image in images.items()}

@@ -50,7 +50,7 @@ class Linearisation(NamedTuple):
     """The value and gradient of the linearised smooth parts at one point."""
 
     value: Array
-    gradient: Arrays
+    gradient: PyTree
 
     @staticmethod
     def at(program: Program, x: Arrays) -> Linearisation:

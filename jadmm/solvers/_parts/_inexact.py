@@ -35,7 +35,7 @@ from jadmm.solvers._parts._update import (
     Update,
     differentiable_terms,
     direct_update,
-    hessian_form,
+    hessian_product,
     terms_of,
 )
 
@@ -152,7 +152,7 @@ class ConjugateGradientUpdate(InnerUpdate):
     """Everything is quadratic."""
 
     def solve(self, member: Group, problem: Subproblem, memory: PyTree) -> Result:
-        hessian = hessian_form(member).apply
+        hessian = hessian_product(member)
         slope = problem.gradient + gradient(differentiable_terms(member), problem.anchor)[1]
         x, count = _linalg.conjugate_gradients(
             lambda step: hessian(step) + self._bend(member, problem, step),

@@ -61,11 +61,12 @@ def parallel_metrics(
     program: Program, sets: Sequence[BlockSet], norms: Sequence[Rows], linearised: Sequence[bool]
 ) -> tuple[Metric, ...]:
     """The least metrics with Σ_i ‖Δx_i‖²_metric ≥ ‖Σ_i A_i Δx_i‖² within each set."""
-    groups, metrics = program.groups, {}
+    groups = program.groups
+    metrics: dict[int, Metric] = {}
     if sets[0].masks is not None:
         masks = jax.tree.map(lambda *both: jnp.stack(both), *(block_set.masks for block_set in sets))
         both = jax.vmap(functools.partial(_set_metrics, program, sets[0].groups, norms, linearised))(masks)
-        return tuple(Metric(*(jnp.where(first, *part) for part in both[i])) for i, first in enumerate(sets[0].masks))
+        return tuple(Metric._make(jnp.where(first, a, b) for a, b in both[i]) for i, first in enumerate(sets[0].masks))
     for block_set in sets:
         if block_set.in_turn:
             metrics |= {i: own_metric(groups[i], norms[i], linearised[i]) for i in block_set.groups}

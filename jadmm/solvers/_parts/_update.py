@@ -108,13 +108,17 @@ def differentiable_terms(member: Group, with_function: bool = True) -> Callable[
     return lambda x: sum((term._value(x) for term in terms), member.per_member(0))
 
 
-def hessian_form(member: Group) -> QuadraticForm:
-    """The constant Hessian of a member whose terms are quadratic."""
+def hessian_product(member: Group) -> Callable[[Array], Array]:
+    """The product with the constant Hessian of a member whose terms are quadratic."""
 
     def apply(v: Array) -> Array:
         return jax.jvp(lambda x: gradient(differentiable_terms(member), x)[1], (zeros(member.source),), (v,))[1]
 
-    return QuadraticForm(total(term._hessian(member.source) for term in terms_of(member)), apply)
+    return apply
+
+
+def hessian_form(member: Group) -> QuadraticForm:
+    return QuadraticForm(total(term._hessian(member.source) for term in terms_of(member)), hessian_product(member))
 
 
 def fits_prox(member: Group, gram: Gram | None) -> bool:
