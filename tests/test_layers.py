@@ -1,6 +1,7 @@
 """The package's folders are layers: imports run one way, through each private folder's `__init__`."""
 
 import ast
+import collections
 import graphlib
 from pathlib import Path
 
@@ -43,3 +44,9 @@ def test_imports_run_one_way_and_use_the_door():
 def test_no_modules_import_each_other():
     order = graphlib.TopologicalSorter({module: set(imports(tree)) for module, tree in TREES.items()}).static_order()
     assert set(order) == set(TREES)
+
+
+def test_no_class_name_is_used_twice():
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
+    counts = collections.Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []

@@ -47,32 +47,32 @@ def attributes(instance: Any) -> dict[str, Any]:
     return {**getattr(instance, "__dict__", {}), **{name: getattr(instance, name) for name in slots}}
 
 
-class _Identity:
+class _ByIdentity:
     """Compares by `is`, and keeps its object alive so that the identity is not reused."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
+        return isinstance(other, _ByIdentity) and self.value is other.value
 
     def __hash__(self) -> int:
         return id(self.value)
 
 
-def _key(value: Any, depth: int, seen: dict[_Identity, int]) -> Any:
+def _key(value: Any, depth: int, seen: dict[_ByIdentity, int]) -> Any:
     if isinstance(value, numbers.Number | np.bool_ | str | bytes | range | frozenset | types.CodeType | None):
         return type(value), value
     if isinstance(value, np.ndarray):
         return value.shape, str(value.dtype), hashlib.sha256(value.tobytes()).digest()
-    identity = _Identity(value)
+    identity = _ByIdentity(value)
     if identity in seen:  # objects may refer to each other
         return seen[identity]
     if not depth or (parts := _parts(value)) is None:
         return identity
     if not isinstance(value, tuple):  # whether two equal tuples are one object is an accident
         seen[identity] = len(seen)
-    return type(value), *(_key(part, depth - 1, seen) if type(part) is not _Identity else part for part in parts)
+    return type(value), *(_key(part, depth - 1, seen) if type(part) is not _ByIdentity else part for part in parts)
 
 
 def _parts(value: Any) -> list[Any] | None:
@@ -86,7 +86,7 @@ def _parts(value: Any) -> list[Any] | None:
             return [type(value), *value]
         case type():
             own = [kind for kind in value.__mro__ if not _is_library_class(kind)]
-            return [_Identity(value), *(part for kind in own for part in _items(_members(kind)))] if own else None
+            return [_ByIdentity(value), *(part for kind in own for part in _items(_members(kind)))] if own else None
         case types.FunctionType():
             is_library = _is_library(value.__globals__.get("__name__"))
             return None if is_library else [value.__code__, value.__defaults__, value.__kwdefaults__, *_reads(value)]
@@ -103,7 +103,7 @@ def _parts(value: Any) -> list[Any] | None:
     held = attributes(value)
     # An instance of a library's class may keep its code or state where Python cannot see it.
     is_opaque = _is_library_class(type(value)) and (callable(value) or not held)
-    return [type(value), *_items(held), _Identity(value) if is_opaque else None]
+    return [type(value), *_items(held), _ByIdentity(value) if is_opaque else None]
 
 
 def _items(values: Mapping[Any, Any]) -> list[Any]:
@@ -137,7 +137,7 @@ def _reads(function: types.FunctionType) -> Iterator[Any]:
         if not _is_library(module.__name__):
             values += [vars(module)[name] for name in _names(code, "LOAD_ATTR", "LOAD_METHOD") if name in vars(module)]
     # Such a list is usually a log, whose growth must not recompile.
-    return (_Identity(value) if isinstance(value, list) else value for value in values)
+    return (_ByIdentity(value) if isinstance(value, list) else value for value in values)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -96,7 +96,7 @@ def _optimum_jvp(primals: tuple[Program, Anchor], tangents: tuple[Program, Ancho
     (program, anchor), change = primals, tangents[0]
     answer = optimum(program, anchor)  # and not `anchor.answer`, so that this rule can be differentiated in turn
     with own_settings():
-        conditions = _Linearisation(program, anchor, answer)
+        conditions = _KKTSystem(program, anchor, answer)
         prox_change = conditions.prox_change(change)
         point_change = _undefined_unless(anchor.exists, conditions.point_change(change, prox_change))
         objective_change = _undefined_unless(anchor.exists, conditions.objective_change(change, prox_change))
@@ -124,7 +124,7 @@ def _value(group: Group, x: Array) -> Array:
     return jnp.sum(group.map(lambda member, x: member.function._value(x), x))
 
 
-class _Linearisation:
+class _KKTSystem:
     """The KKT conditions near one answer, on flat real vectors that hold every x and then every multiplier."""
 
     def __init__(self, program: Program, anchor: Anchor, answer: Answer) -> None:

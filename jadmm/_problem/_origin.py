@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import select, submodules
+from jadmm._core import select
 from jadmm._problem._group import Group
 from jadmm._problem._program import Arrays, Program
-from jadmm.functions import Smooth
 from jadmm.functions._interior import interior_point, is_defined
 
 
 def _has_callable(group: Group) -> bool:
-    return any(isinstance(part, Smooth) for part in submodules(group.smooth))
+    return group.smooth is not None and group.smooth._has_callable
 
 
 def may_be_undefined(program: Program) -> bool:

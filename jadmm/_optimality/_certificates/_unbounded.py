@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import divide, finite_or, gradient, inner, submodules
+from jadmm._core import divide, finite_or, gradient, inner
 from jadmm._optimality._certificates._evidence import (
     ABSORBED,
     MARGIN,
@@ -21,11 +21,8 @@ from jadmm._optimality._certificates._evidence import (
     sum_and_all,
 )
 from jadmm._problem import Arrays, Group, PrimalDual, Program
-from jadmm.functions import Distance, Function, Hinge, LeastSquares, Logistic, Quantile, SquaredHinge
-from jadmm.functions._base import Penalty, Scaled
+from jadmm.functions import Function
 from jadmm.functions._restriction import Restricted
-
-_NEVER_NEGATIVE = (Penalty, LeastSquares, Logistic, Hinge, SquaredHinge, Quantile, Distance)
 
 
 def proves_unbounded(
@@ -36,8 +33,7 @@ def proves_unbounded(
     Entries that moved less than `cutoff` times the most, in balanced units, are taken for noise.
     """
     groups, tolerance = program.groups, accuracy(program.precision)
-    costs = (_unscaled(cost) for group in groups for cost in _costs(group))
-    if program.coupling is None and all(isinstance(cost, _NEVER_NEGATIVE) for cost in costs):
+    if program.coupling is None and all(cost._is_never_negative for group in groups for cost in _costs(group)):
         return False
     balanced = [jnp.abs(part) * group.spread(gain) for group, part, gain in zip(groups, moved.x, gains, strict=True)]
     most, longest = map(largest, zip(*map(maxima, balanced, moved.x), strict=True))
@@ -58,7 +54,7 @@ def proves_unbounded(
     # Summed one by one, since joining them would gather a sharded stack's.
     slope, half = functools.reduce(jnp.add, (jnp.sum(value[:2], axis=1) for value in values))
     doubt, holds = sum(jnp.sum(_size(value)) for value in values), jnp.abs(slope - 2 * half) < -0.1 * slope
-    # The multipliers price whatever is left of A·ray.
+    # A·ray is not exactly 0, and the multipliers say how much of the objective's fall that could explain.
     unpriced: list[tuple[Array, Any]] = [(bend, 0) for bend in jax.tree.leaves(bends)]
     for product, price in [*zip(images, point.dual, strict=True), *unpriced]:
         cost, vanishes = sum_and_all(jnp.abs(price) * _size(product), jnp.abs(product[0]) <= tolerance * _size(product))
@@ -79,10 +75,6 @@ def _far(x: Array) -> float:
     return float(jnp.finfo(x.dtype).max) ** 0.4
 
 
-def _unscaled(function: Function) -> Function:
-    return _unscaled(function.function) if isinstance(function, Scaled) else function
-
-
 def _costs(group: Group) -> list[Function]:
     """A block's terms without its sets."""
     function = group.function.function if isinstance(group.function, Restricted) else group.function
@@ -96,12 +88,10 @@ def _far_out(member: Group, x: Array, ray: Array) -> tuple[list[Array], list[Arr
     """
     bends, slopes = [], []
     for cost in _costs(member):
-        plain = _unscaled(cost)
         # The Hessian of a least-squares term would square its condition number.
-        is_squared = any(isinstance(module, LeastSquares) for module in submodules(cost))
-        if isinstance(plain, LeastSquares):
-            bends.append(plain.A._apply(ray))
-        elif cost._is_quadratic and not (cost._is_elementwise or is_squared):
+        if (operator := cost._least_squares_operator) is not None:
+            bends.append(operator._apply(ray))
+        elif cost._is_quadratic and not (cost._is_elementwise or cost._has_least_squares):
             derivative = functools.partial(gradient, cost._value)
             (_, slope), (_, bend) = jax.jvp(derivative, (jnp.zeros_like(x),), (ray,))
             bends.append(bend)

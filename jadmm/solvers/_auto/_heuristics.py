@@ -32,6 +32,7 @@ class Heuristics:
     largest_imbalance: float = 30  # one side may not have moved at all
     size_weight: float = 0.15  # the convergence test is relative, so the iterates' sizes count beside their movements
     largest_size_imbalance: float = 1e4
+    kept_precision: float = 1e-5  # of multipliers and variables alike: a tenth of single precision's default tol
     smallest_change: float = 2  # a smaller factor is not worth the accelerator's memory
     spread: float = 1e3  # a penalty whose constraint has settled would run off, and is held this near the others
     single_spread: float = 10  # in single precision, where a wider one makes projections singular

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import Numeric, divide, geometric_mean, inner, is_double, select
+from jadmm._core import Numeric, divide, epsilon, geometric_mean, inner, is_double, select
 from jadmm._linalg import run_if
 from jadmm.solvers._auto._heuristics import HEURISTICS
 from jadmm.solvers._auto._plan import smooth_metrics
@@ -81,11 +81,17 @@ def _balanced_penalties(sweep: Sweep, parameters: Parameters, before: Variables,
     moved, sizes, old = squares(optax.tree.sub(now, before)), squares(now), jnp.log(parameters.penalties)
     by_size = jnp.where(jnp.all(sizes > 0, axis=0), log_ratio(sizes, HEURISTICS.largest_size_imbalance), 0)
     new = old + HEURISTICS.damping * (log_ratio(moved, HEURISTICS.largest_imbalance) + HEURISTICS.size_weight * by_size)
+
+    def held(new: Array, centre: Array, factor: float) -> Array:
+        """`new`, but no further beyond this factor from the centre than it was."""
+        return jnp.clip(new, jnp.minimum(old, centre - math.log(factor)), jnp.maximum(old, centre + math.log(factor)))
+
+    # The position is the sum of λ/ω and an image, so the smaller of the two loses digits.
+    new = held(new, old + by_size, HEURISTICS.kept_precision / epsilon(old.dtype))
     if len(old) > 1:
         activity = jnp.sum(moved, axis=0)
         centre = divide(jnp.sum(activity * new), jnp.sum(activity), jnp.mean(new))
-        spread = math.log(HEURISTICS.spread if is_double(old.dtype) else HEURISTICS.single_spread)
-        new = jnp.clip(new, jnp.minimum(old, centre - spread), jnp.maximum(old, centre + spread))
+        new = held(new, centre, HEURISTICS.spread if is_double(old.dtype) else HEURISTICS.single_spread)
     new = jnp.clip(jnp.where(jnp.isnan(new), old, new), -HEURISTICS.largest_log_penalty, HEURISTICS.largest_log_penalty)
     changed = jnp.max(jnp.abs(new - old)) > math.log(HEURISTICS.smallest_change)
     return jnp.exp(new), changed & exceeds_rounding(jnp.sqrt(jnp.sum(moved)), jnp.sqrt(jnp.sum(sizes)))

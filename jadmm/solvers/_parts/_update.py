@@ -18,10 +18,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Module, Numeric, PyTree, gradient, submodules, zeros
+from jadmm._core import Module, Numeric, PyTree, gradient, zeros
 from jadmm._linalg import Gram, Pencil, QuadraticForm, combination, total
 from jadmm._problem import Group
-from jadmm.functions import Function, Smooth
+from jadmm.functions import Function
 from jadmm.functions._arguments import takes_step
 
 
@@ -134,7 +134,7 @@ def prox_iterates(function: Function) -> bool:
     """Whether the function's prox would hide a factorisation or an inner solve, cold and uncounted."""
     if function._is_quadratic:
         return not function._is_elementwise
-    return function._is_smooth and any(isinstance(part, Smooth) for part in submodules(function))
+    return function._is_smooth and function._has_callable
 
 
 def direct_update(
