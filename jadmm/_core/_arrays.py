@@ -1,4 +1,7 @@
-"""Turning users' data into arrays, and the small array arithmetic shared by all layers."""
+"""Turning users' data into arrays, and the small array arithmetic shared by all layers.
+
+The helpers that a solve calls most are under `jax.jit`, so that each is traced and lowered once for a shape.
+"""
 
 from __future__ import annotations
 
@@ -189,13 +192,14 @@ def unfused(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jax.lax.optimization_barrier(leaf) if is_tracer(leaf) else leaf, tree)
 
 
-def _mean_and_count(x: PyTree, axes: Sequence[int] | None = None) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=1)
+def _mean_and_count(x: PyTree, axes: tuple[int, ...] | None = None) -> tuple[Array, Array]:
     sizes = [jnp.abs(finite_or(leaf)) for leaf in jax.tree.leaves(x)]
     if len(sizes) == 1 and math.prod(sizes[0].shape if axes is None else [sizes[0].shape[a] for a in axes]) == 1:
         size = sizes[0].reshape(()) if axes is None else sizes[0]
         return size, (size > 0).astype(size.dtype)
     sizes = unfused(sizes)
-    options: dict[str, Any] = {} if axes is None else {"axis": tuple(axes), "keepdims": True}
+    options: dict[str, Any] = {} if axes is None else {"axis": axes, "keepdims": True}
     largest = functools.reduce(jnp.maximum, (jnp.max(size, initial=0, **options) for size in sizes))
     # Logarithms are several times faster in single precision, whose range suffices for ratios.
     ratios = (jnp.where(size > 0, divide(size, largest), 1).astype(np.float32) for size in sizes)
@@ -206,7 +210,7 @@ def _mean_and_count(x: PyTree, axes: Sequence[int] | None = None) -> tuple[Array
 
 def geometric_mean(x: PyTree, axes: Sequence[int] | None = None) -> Array:
     """The geometric mean of the finite non-zero entries' sizes, or 0 if there are none. `axes` are kept."""
-    return _mean_and_count(x, axes)[0]
+    return _mean_and_count(x, None if axes is None else tuple(axes))[0]
 
 
 def typical_norm(x: PyTree) -> Array:
@@ -215,17 +219,20 @@ def typical_norm(x: PyTree) -> Array:
     return mean * jnp.sqrt(count)
 
 
+@jax.jit
 def safe_sqrt(x: Numeric) -> Array:
     """√x with derivative 0 at 0."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
 
+@jax.jit
 def divide(numerator: Numeric, denominator: Numeric, otherwise: Numeric = 0.0) -> Array:
     """The quotient, or `otherwise` where the denominator is zero, with finite derivatives."""
     zero = denominator == 0
     return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1, denominator))
 
 
+@jax.jit
 def finite_or(x: Numeric, otherwise: Numeric = 0.0) -> Array:
     return jnp.where(jnp.isfinite(x), x, otherwise)
 
@@ -239,6 +246,11 @@ def noise(struct: Any, seed: Numeric = 0) -> Array:
 
     An integer hash of the position compiles much faster than `jax.random`, and probes need no more.
     """
+    return _noise(ShapeDtypeStruct(struct.shape, struct.dtype), seed)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _noise(struct: ShapeDtypeStruct, seed: Numeric) -> Array:
     real = real_dtype(struct.dtype)
     bits = jax.lax.iota(np.uint32, math.prod(struct.shape)).reshape(struct.shape)
     bits = bits + (jnp.asarray(seed).astype(np.uint32) + np.uint32(1)) * np.uint32(0x9E3779B9)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._core import Module, divide, epsilon, inner, noise, norm, own_settings, squared
+from jadmm._core import Module, divide, epsilon, finite_or, inner, noise, norm, own_settings, squared
 from jadmm._linalg import hermitian
 
 SMALLEST_WARM_SIDE = 64  # below this an exact SVD is as fast
@@ -142,22 +142,25 @@ def _triplets(matrix: Array, image: Array) -> tuple[Array, Array, Array, Array]:
     """U, s and V of `matrix` projected on the range of `image`, and whether they come from Gram matrices.
 
     That route needs only products and two small eigendecompositions, but it squares the condition number.
+    Non-finite entries are kept from LAPACK and nothing is retried, because a wrong result fails the caller's check.
     """
     sizes = jnp.sum(squared(image), axis=0)
 
     def by_gram() -> tuple[Array, Array, Array, Array]:
         scaling = jax.lax.rsqrt(sizes)[:, None]
-        overlaps, vectors = _linalg.eigh(scaling * (hermitian(image) @ image) * scaling.T)
+        overlaps, vectors = jnp.linalg.eigh(scaling * (hermitian(image) @ image) * scaling.T, symmetrize_input=False)
         left = image @ (scaling * vectors * jax.lax.rsqrt(overlaps))
         pulled = hermitian(left) @ matrix
-        squares, rotation = (jnp.flip(part, -1) for part in _linalg.eigh(pulled @ hermitian(pulled)))
+        # Negated, so that the largest comes first.
+        squares, rotation = jnp.linalg.eigh(-jnp.nan_to_num(pulled @ hermitian(pulled)), symmetrize_input=False)
+        squares = -squares
         values = jnp.sqrt(squares)
         resolved = _gram_resolves(overlaps[0], jnp.sum(overlaps)) & _gram_resolves(squares[-1], jnp.sum(squares))
         return left @ rotation, values, hermitian(pulled) @ (rotation / values), resolved
 
     def by_svd() -> tuple[Array, Array, Array, Array]:
-        left = _linalg.orthonormalise(image)
-        right, values, rotation = _linalg.svd(hermitian(hermitian(left) @ matrix))
+        left = jnp.linalg.qr(finite_or(image))[0]
+        right, values, rotation = jnp.linalg.svd(finite_or(hermitian(hermitian(left) @ matrix)), full_matrices=False)
         return left @ hermitian(rotation), values, right, jnp.array(False)
 
     def untried() -> tuple[Array, Array, Array, Array]:
