@@ -37,11 +37,12 @@ def eagerly() -> contextlib.AbstractContextManager[None]:
     return jax.core.eval_context()
 
 
-def is_eager() -> bool:
-    """Whether this runs outside every transformation."""
-    current = core.get_opaque_trace_state()
-    with eagerly():
-        return bool(current == core.get_opaque_trace_state())
+def is_eager(*, under_vmap: bool = False) -> bool:
+    """Whether this runs outside every transformation, or if `under_vmap` outside all but `vmap`."""
+    with core.take_current_trace() as trace:
+        while under_vmap and type(trace).__name__ == "BatchTrace":
+            trace = trace.parent_trace
+        return type(trace).__name__ == "EvalTrace"
 
 
 def varying_axes(tree: Any) -> Axes:

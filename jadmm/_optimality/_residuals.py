@@ -121,6 +121,8 @@ class KKTTest:
     def _floored(self, floors: Arrays) -> list[Scale]:
         """The scales of stationarity. Where there is none at all, any tiny one shows whether x is a minimiser."""
 
+        floors = unfused(floors)
+
         def scale(index: int) -> Scale:
             group, (divisor, terms, typical), floor = self.program.groups[index], self.columns[index], floors[index]
             divisor = divisor + self.floor * math.sqrt(group.size) * floor

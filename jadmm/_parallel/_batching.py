@@ -9,11 +9,12 @@ from typing import Any
 import jax
 
 
-def batch_aware(run: Callable[..., Any]) -> Callable[..., Any]:
+def batch_aware(run: Callable[..., Any], on_cpu: bool = False) -> Callable[..., Any]:
     """`run`, which under `vmap` on one CPU takes the instances in turn.
 
     No instance then waits for the slowest, and each one's data stays in the cache. Accelerators and
     sharded batches keep the vectorised form. The platform is the one that the program is lowered for.
+    If that is known to be `on_cpu`, the vectorised form is not even traced.
     """
     if jax.device_count() > 1:
         return run
@@ -35,12 +36,18 @@ def batch_aware(run: Callable[..., Any]) -> Callable[..., Any]:
             return jax.lax.map(lambda parts: call(*instance(parts)), mapped)
 
         together = jax.jit(jax.vmap(lambda parts: run(*instance(parts))), inline=True)
-        try:
-            together.trace(mapped)
-        except (NotImplementedError, ValueError):  # a user's callable has no batching rule, as a callback may not
+        if on_cpu or not _can_trace(together, mapped):
             results = in_turn(mapped)
         else:
             results = jax.lax.platform_dependent(mapped, cpu=in_turn, default=together)
         return results, jax.tree.map(lambda _: True, results)
 
     return call
+
+
+def _can_trace(fn: Any, argument: Any) -> bool:
+    try:
+        fn.trace(argument)
+    except (NotImplementedError, ValueError):  # a user's callable has no batching rule, as a callback may not
+        return False
+    return True

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jadmm._core import cast, is_double, is_traced, own_settings, real_dtype, require
+from jadmm._core import cast, is_double, is_eager, is_traced, own_settings, real_dtype, require
 from jadmm._derivatives import attach_derivatives
 from jadmm._parallel import automatic_axes, batch_aware, batch_on_automatic_axes, explicit_mesh, per_device
 from jadmm._problem import ADVICE, Problem, Solution, Status
@@ -65,7 +65,7 @@ def solve(
             if progress:
                 _progress.conclude(solution)
         else:
-            solution = _solve(*arguments, *options)
+            solution = _solve(*arguments, *options, is_eager(under_vmap=True) and jax.default_backend() == "cpu")
     warn_unless_converged(solution)
     return solution
 
@@ -104,7 +104,7 @@ def warn_unless_converged(solution: Solution) -> None:
         warnings.warn(f"jadmm did not converge: {solution}. {ADVICE[status]}", ConvergenceWarning, stacklevel=3)
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6))
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
 @per_device
 def _solve(
     problem: Problem,
@@ -114,8 +114,9 @@ def _solve(
     max_iter: Array,
     history_length: int | None,
     progress: bool,
+    on_cpu: bool,
 ) -> Solution:
-    @batch_aware
+    @functools.partial(batch_aware, on_cpu=on_cpu)
     @own_settings()  # `vmap` may trace it again, later
     def iterate(problem: Problem, solver: Solver, start: Start | None, tol: Array, max_iter: Array) -> Solution:
         run, state = solver._run(problem, start)
