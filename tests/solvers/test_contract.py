@@ -1,5 +1,6 @@
 """What every solver promises, whatever its method."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -137,8 +138,8 @@ def test_options_in_double_precision_leave_a_step_in_single(solver):
     problem = denoising(np.ones(2, np.float32), ROTATION.astype(np.float32))
     before = jax.eval_shape(solver.init, problem)
     after = jax.eval_shape(solver.step, problem, before)
-    assert [a.dtype for a in jax.tree.leaves(after)] == [a.dtype for a in jax.tree.leaves(before)]
-    assert after.dual.dtype == np.float32
+    chex.assert_trees_all_equal_shapes_and_dtypes(after, before)
+    chex.assert_type(after.dual, np.float32)
 
 
 def blocks(count):
