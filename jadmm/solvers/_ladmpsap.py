@@ -47,7 +47,7 @@ class LADMPSAP(WeightOptions):
         """One pass of Algorithm 1. With copies it is Algorithm 2, and with smooth parts Algorithm 3."""
         (all_blocks,) = blocks.sets
         estimate = add_scale(state.dual, state.penalty, blocks.residual(state))  # step 1: λ̂ by (19)
-        state = blocks.update(state, estimate, all_blocks)  # step 2: x by (23), or by (37)
+        state = blocks.update(state, estimate, all_blocks)  # step 2: x by (23), or by (41)
         dual = add_scale(state.dual, state.penalty, blocks.residual(state))  # step 3: λ by (17)
         return blocks.adapt_penalty(state._replace(dual=dual))  # and β by (18), with (20) or (38)
 
