@@ -17,7 +17,7 @@ from jadmm.functions import Zero
 from jadmm.solvers._base import Solver
 from jadmm.solvers._blocks import Blocks, Iterate, Plan, Setup, Surrogate, image_of
 from jadmm.solvers._parts._guard import Linearisation, curvature_ratio, lipschitz_growth
-from jadmm.solvers._parts._inexact import Inexact, as_inexact, block_update
+from jadmm.solvers._parts._inexact import Inexact, InnerUpdate, as_inexact, block_update
 from jadmm.solvers._parts._metric import Metric, Rows, is_alone, parallel_metrics, total_norm
 from jadmm.solvers._parts._partition import BlockSet, all_at_once, first_set, one_by_one, sets_of
 from jadmm.solvers._parts._penalty import PenaltyRule, as_rule
@@ -214,9 +214,7 @@ def cheapest_linearisation(
         def iterates(member: Group) -> bool:
             one, follows_penalty = member.per_member(1), is_proportional and not _is_smooth(smooth, index)
             update = block_update(Inexact(), False, follows_penalty, member, Metric(one, 0 * one), one, one)
-            return (
-                update.first(member, jnp.zeros(member.source.shape, member.source.dtype)).inner_iterations is not None
-            )
+            return isinstance(update, InnerUpdate)
 
         return not is_alone(program, block_set, index) or program.groups[index].inspect(iterates)
 

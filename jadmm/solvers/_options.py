@@ -108,9 +108,8 @@ class SurrogateOptions(WeightOptions):
                 return is_named(program, index, self.linearise)
             return is_cheapest or (bool(program.blocks[index]) and self.weights is not None)
 
-        return tuple(
-            choose(*entry) for entry in enumerate(cheapest_linearisation(program, smooth, sets, is_proportional))
-        )
+        cheapest = cheapest_linearisation(program, smooth, sets, is_proportional)
+        return tuple(choose(*entry) for entry in enumerate(cheapest))
 
 
 class Decomposition(BlockSolver):

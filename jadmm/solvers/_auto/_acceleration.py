@@ -31,11 +31,9 @@ def _size(residual: PyTree, metric: WeightedBy) -> Array:
 
 def _combine(weights: Array, rows: Array) -> Array:
     """weights @ rows."""
-    return (
-        weights.astype(rows.dtype) @ rows
-        if len(rows) > HEURISTICS.short_memory
-        else sum(map(jnp.multiply, weights, rows), jnp.zeros_like(rows[0]))
-    )
+    if len(rows) > HEURISTICS.short_memory:
+        return weights.astype(rows.dtype) @ rows
+    return sum(map(jnp.multiply, weights, rows), jnp.zeros_like(rows[0]))
 
 
 class Accelerator(Module):
@@ -92,9 +90,8 @@ class Anderson(Accelerator):
         weights, explained = _least_squares(gram, row, live, size)
 
         # Where the differences explain nothing, the iterates drift toward a kink: lengthen the step until it shows.
-        drifting = (
-            (self.count > 1) & (explained < HEURISTICS.drift * size**2) & (size < HEURISTICS.drift_growth * self.size)
-        )
+        is_steady = (self.count > 1) & (size < HEURISTICS.drift_growth * self.size)
+        drifting = is_steady & (explained < HEURISTICS.drift * size**2)
         boost = jnp.where(drifting, jnp.minimum(2 * self.boost + 1, HEURISTICS.largest_boost), 0)
         # Taking the newest difference off the image gives back the plain step from the last point.
         rejected = (self.count > 1) & (size > HEURISTICS.rejected_growth * self.size)
@@ -113,10 +110,8 @@ def _least_squares(gram: Array, row: Array, live: Array, size: Array) -> tuple[A
 
     identity = jnp.eye(len(gram), dtype=bool)
     squares = jnp.abs(jnp.sum(jnp.where(identity, gram, 0), axis=0))
-    ridge = (
-        max(HEURISTICS.ridge, 100 * epsilon(gram.dtype)) * jnp.maximum(squares, jnp.roll(squares, 1))
-        + HEURISTICS.drift_ridge * size**2
-    )
+    ridge = max(HEURISTICS.ridge, 100 * epsilon(gram.dtype)) * jnp.maximum(squares, jnp.roll(squares, 1))
+    ridge += HEURISTICS.drift_ridge * size**2
     system = jnp.where(live & live[:, None], difference(difference(gram), 1), 0)
     system += jnp.where(identity, jnp.where(live & (ridge > 0), ridge, 1), 0)
     alignment = finite_or(jnp.where(live, difference(row), 0))

@@ -112,9 +112,8 @@ def _kept_weights(
     sharing, one = users(groups, k), jnp.ones((), program.precision)
     exact = [groups[index] for index in sharing if (k, splitting.stages[index]) not in splitting.linearised]
     if not exact:
-        return divide(
-            1, functools.reduce(jnp.maximum, (_scaling.equilibrate(program, groups[i], k)[0] for i in sharing))
-        )
+        rows = (_scaling.equilibrate(program, groups[index], k)[0] for index in sharing)
+        return divide(1, functools.reduce(jnp.maximum, rows))
     curved = [(groups[index], found) for index in sharing if (found := curvatures[index]) is not None]
     if not curved or len(exact) < len(sharing):
         return one
@@ -240,9 +239,8 @@ def _plan_block(
         ]
         forms += [] if curvature is None else [QuadraticForm(Gram(curvature))]
         if has_newton_step(member):
-            return BlockPlan(
-                NewtonUpdate(dense_pencil([*forms, function_form(member)], member.source)), bounds, curvature
-            )
+            pencil = dense_pencil([*forms, function_form(member)], member.source)
+            return BlockPlan(NewtonUpdate(pencil), bounds, curvature)
         # With nothing to weigh it, a prox takes proximal-point steps.
         forms = forms or ([] if is_factorised(member) else [QuadraticForm(Gram(member.per_member(1)))])
         update = direct_update(replace(member, smooth=None), forms, lambda forms: cheapest_pencil(forms, member.source))

@@ -139,14 +139,9 @@ def equilibrate(program: Program, group: Group, constraint: int) -> tuple[Array,
 
     rows, final, _, _ = jax.eval_shape(improve, (one, sizes, one, one))
     first = jnp.ones(rows.shape, rows.dtype), jnp.broadcast_to(sizes, final.shape), 0 * one, one
-    rounds = (
-        HEURISTICS.probed_rounds
-        if jax.eval_shape(lambda sizes: group.map(rows_of, sizes), final) is None
-        else HEURISTICS.sinkhorn_rounds
-    )
-    return jax.lax.while_loop(
-        lambda carry: (carry[2] < rounds) & (carry[3] > HEURISTICS.settled_scale), improve, first
-    )[:2]
+    is_probed = jax.eval_shape(lambda sizes: group.map(rows_of, sizes), final) is None
+    rounds, settled = HEURISTICS.probed_rounds if is_probed else HEURISTICS.sinkhorn_rounds, HEURISTICS.settled_scale
+    return jax.lax.while_loop(lambda carry: (carry[2] < rounds) & (carry[3] > settled), improve, first)[:2]
 
 
 def slack_weights(program: Program, group: Group, constraint: int, size: Array) -> Array | None:
@@ -210,12 +205,7 @@ def smooth_curvature(program: Program, indices: Sequence[int], x: Sequence[Array
         scalings = list(map(jax.lax.rsqrt, diagonals))
 
         def probe(seed: Array) -> list[Array]:
-            images = product(
-                [
-                    scaling * noise(g.struct, seed + i)
-                    for i, (g, scaling) in enumerate(zip(groups, scalings, strict=True))
-                ]
-            )
+            images = product([scalings[i] * noise(group.struct, seed + i) for i, group in enumerate(groups)])
             return [squared(scaling * image) for scaling, image in zip(scalings, images, strict=True)]
 
         norms = jax.vmap(probe)(len(groups) * (turn * HEURISTICS.probes + jnp.arange(HEURISTICS.probes)))

@@ -154,9 +154,8 @@ class Sweep:
 
     def _unsmoothed(self, index: int) -> Group:
         """The group without a smooth part that is linearised, as its subproblem sees it."""
-        return (
-            self.groups[index] if self.smooth.groups[index].smooth is None else replace(self.groups[index], smooth=None)
-        )
+        group = self.groups[index]
+        return group if self.smooth.groups[index].smooth is None else replace(group, smooth=None)
 
     def _kept(self, index: int, result: Result) -> Result:
         """An exact block's subgradient follows from the multipliers, so it is not carried."""
@@ -170,9 +169,8 @@ class Sweep:
         found = tuple(penalties[k] * (parameters.safety if k in block.bounds else 1) for k in sorted(member.operators))
         if block.curvature is not None:
             return (*found, parameters.lipschitz * (1 if correction is None else correction))
-        return found or (
-            (HEURISTICS.proximal_weight * self.plan.level,) if isinstance(block.update, ProxUpdate) else ()
-        )
+        is_weightless = not found and isinstance(block.update, ProxUpdate)
+        return (HEURISTICS.proximal_weight * self.plan.level,) if is_weightless else found
 
     def _project(
         self, index: int, parameters: Parameters, last: Projected, targets: ByConstraint
@@ -211,9 +209,8 @@ class Sweep:
         """The factors, made anew if `condition` holds."""
         if not any(factor is not None for factors in parameters.factors for factor in factors):
             return parameters.factors
-        return jax.lax.stop_gradient(
-            run_if(condition, lambda: jax.lax.stop_gradient(self.factors(parameters)), parameters.factors)
-        )
+        factors = run_if(condition, lambda: jax.lax.stop_gradient(self.factors(parameters)), parameters.factors)
+        return jax.lax.stop_gradient(factors)
 
     def by_constraint(self, values: Array) -> ByConstraint:
         return dict(zip(self.structs, values, strict=True))

@@ -33,9 +33,9 @@ from jadmm.solvers._parts._update import (
     Result,
     Subproblem,
     Update,
+    constant_hessian,
     differentiable_terms,
     direct_update,
-    hessian_product,
     terms_of,
 )
 
@@ -152,7 +152,7 @@ class ConjugateGradientUpdate(InnerUpdate):
     """Everything is quadratic."""
 
     def solve(self, member: Group, problem: Subproblem, memory: PyTree) -> Result:
-        hessian = hessian_product(member)
+        hessian = constant_hessian(member)
         slope = problem.gradient + gradient(differentiable_terms(member), problem.anchor)[1]
         x, count = _linalg.conjugate_gradients(
             lambda step: hessian(step) + self._bend(member, problem, step),

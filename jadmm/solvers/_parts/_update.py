@@ -108,7 +108,7 @@ def differentiable_terms(member: Group, with_function: bool = True) -> Callable[
     return lambda x: sum((term._value(x) for term in terms), member.per_member(0))
 
 
-def hessian_product(member: Group) -> Callable[[Array], Array]:
+def constant_hessian(member: Group) -> Callable[[Array], Array]:
     """The product with the constant Hessian of a member whose terms are quadratic."""
 
     def apply(v: Array) -> Array:
@@ -118,7 +118,7 @@ def hessian_product(member: Group) -> Callable[[Array], Array]:
 
 
 def hessian_form(member: Group) -> QuadraticForm:
-    return QuadraticForm(total(term._hessian(member.source) for term in terms_of(member)), hessian_product(member))
+    return QuadraticForm(total(term._hessian(member.source) for term in terms_of(member)), constant_hessian(member))
 
 
 def fits_prox(member: Group, gram: Gram | None) -> bool:
