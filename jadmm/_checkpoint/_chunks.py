@@ -15,7 +15,7 @@ from jax import Array
 from jadmm._checkpoint import _directory
 from jadmm._checkpoint._digests import fingerprint
 from jadmm._checkpoint._format import fetch, store
-from jadmm._core import cast, is_traced, replace, to_jax
+from jadmm._core import PyTree, cast, is_traced, replace, to_jax
 from jadmm._optimality import kkt_residuals
 from jadmm._parallel import automatic_axes
 from jadmm._problem import History, Problem, Solution, Status
@@ -38,7 +38,7 @@ def solve_with_checkpoints(
     every: int = 1000,
     tol: float | Array | None = None,
     max_iter: int = 10_000,
-    init: Any = None,
+    init: PyTree = None,
     history: bool = False,
     progress: bool = False,
 ) -> Solution:
@@ -112,7 +112,7 @@ def _if_finished(problem: Problem, stored: Solution, tol: Array, max_iter: int, 
 
 
 @jax.jit
-def _residual(problem: Problem, x: Any, dual: Any) -> Array:
+def _residual(problem: Problem, x: PyTree, dual: PyTree) -> Array:
     with automatic_axes((problem, x, dual)) as arguments:
         return jnp.max(jnp.stack(jax.tree.leaves(kkt_residuals(*arguments))))
 

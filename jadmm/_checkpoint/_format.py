@@ -15,7 +15,7 @@ from jadmm._checkpoint import _directory
 from jadmm._checkpoint._digests import fingerprint
 from jadmm._checkpoint._directory import CheckpointError
 from jadmm._checkpoint._structure import decode, encode
-from jadmm._core import is_traced, to_jax
+from jadmm._core import PyTree, is_traced, to_jax
 from jadmm._problem import History, Layout, Problem, Restart, Solution, block_placements, describe, row_placements
 
 # Written out, because the stored names must not follow a change to the classes.
@@ -75,7 +75,7 @@ def store(path: Path, solution: Solution, identity: dict[str, str] | None) -> No
     if solution.history is not None:
         arrays |= {f"history_{name}": getattr(solution.history, name) for name in RECORDS}
 
-    def stored(prefix: str, tree: Any) -> Any:
+    def stored(prefix: str, tree: PyTree) -> Any:
         names = (f"{prefix}_{number}" for number in itertools.count())
 
         def keep(array: Any) -> str:
@@ -128,7 +128,7 @@ def _solution(
     )
 
 
-def _fitted(index: Mapping[str, Any], x: Any, dual: Any, layout: Layout) -> Any:
+def _fitted(index: Mapping[str, Any], x: PyTree, dual: PyTree, layout: Layout) -> Any:
     """The names of x's arrays in the problem's own containers. Raises ValueError if a name or shape differs."""
 
     def require_shapes(what: str, names: list[str], shapes: list[tuple[int, ...]]) -> None:
@@ -158,7 +158,7 @@ def _require_same(stored: dict[str, str] | None, given: dict[str, str] | None) -
         )
 
 
-def _shardings(index: Mapping[str, Any], x: Any, dual: Any, normals: Any, problem: Problem) -> dict[str, Any]:
+def _shardings(index: Mapping[str, Any], x: PyTree, dual: PyTree, normals: Any, problem: Problem) -> dict[str, Any]:
     """Where each array of a sharded stack goes. A batch, or an array that JAX must round, is read whole."""
     layout, blocks = problem._layout, block_placements(problem._groups)
     constraints = row_placements(problem._groups, len(layout.constraints))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import Numeric, divide, own_settings, replace, select, unfused
+from jadmm._core import Numeric, PyTree, divide, own_settings, replace, select, unfused
 from jadmm._linalg import run_if
 from jadmm._optimality._reporting import WithGap
 from jadmm._optimality._residuals import Errors, KKTTest
@@ -106,7 +106,7 @@ def _distances_from_zero(program: Program, units: Units, point: PrimalDual) -> A
 
 
 def _with_zeros(program: Program, units: Units, point: PrimalDual, zeroed: Array) -> PrimalDual:
-    def cleared(arrays: Any, parts: tuple[int, ...], row: int) -> Any:
+    def cleared(arrays: PyTree, parts: tuple[int, ...], row: int) -> PyTree:
         pairs = zip(arrays or (), parts, strict=False)
         return arrays and tuple(select(zeroed[row, part], optax.tree.zeros_like(a), a) for a, part in pairs)
 
@@ -134,7 +134,7 @@ class Residuals(_Pair, WithGap):
     """The relative KKT residuals as a pair, with the relative duality gap as the attribute `gap`."""
 
 
-def kkt_residuals(problem: Problem, x: Any, dual: Any = None) -> Residuals:
+def kkt_residuals(problem: Problem, x: PyTree, dual: PyTree = None) -> Residuals:
     """The relative residuals of Ax = b and of 0 ∈ ∂f(x) + Aᴴdual, computed from the problem alone.
 
     The result unpacks as `primal, dual`, and also has the relative duality gap as `.gap`. `Status.CONVERGED`

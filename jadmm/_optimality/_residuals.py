@@ -166,7 +166,7 @@ class KKTTest:
             sum(pairing(price, scale.beyond_rounding(error)) for price, error, scale in terms)
             for terms in (rows, columns)
         )
-        unstationary += sum(jnp.sum(block.shortfall) for block in blocks)
+        shortfall = sum(jnp.sum(block.shortfall) for block in blocks)
         # Each term times its gradient has the objective's size, and none of its constant.
         variation = sum(
             jnp.maximum(jnp.abs(inner(slope, part)), jnp.abs(inner(block.error - gradient, part)))
@@ -178,4 +178,5 @@ class KKTTest:
             for terms in (rows, columns[: sum(map(bool, self.program.blocks))])
         )
         size = jnp.maximum(jnp.fmin(objective, variation), row_floor)
-        return Errors(self.primal, residual, relative(infeasible, size) + relative(unstationary, size + column_floor))
+        gap = relative(infeasible, size) + relative(unstationary + shortfall, size + column_floor)
+        return Errors(self.primal, residual, gap)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jadmm._core import divide, epsilon, finite_or, geometric_mean, inner, is_double, noise, norm
 from jadmm._problem import Arrays, Group, Program, Units, largest_by_part, rms
@@ -31,7 +32,7 @@ class Fractions(NamedTuple):
     floor: float
 
 
-def fractions(dtype: Any) -> Fractions:
+def fractions(dtype: DTypeLike) -> Fractions:
     return Fractions(1e-2, 1e-5) if is_double(dtype) else Fractions(1e-1, 2e-2)
 
 

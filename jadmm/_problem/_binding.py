@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import ShapeDtypeStruct
+from jax.typing import DTypeLike
 
 from jadmm._core import (
     Packing,
@@ -44,7 +45,7 @@ def data_dtypes(tree: PyTree) -> set[np.dtype[Any]]:
     return {real_dtype(leaf.dtype) for leaf in arrays if jnp.issubdtype(leaf.dtype, jnp.inexact)}
 
 
-def in_precision(tree: PyTree, precision: Any) -> Any:
+def in_precision(tree: PyTree, precision: DTypeLike) -> Any:
     """`tree` with its floats in `precision`. Traced callables keep the dtypes they were traced with."""
 
     def convert(leaf: Any) -> Any:
@@ -60,9 +61,9 @@ def in_precision(tree: PyTree, precision: Any) -> Any:
 class Draft:
     """One block of a problem under construction, and what is known about it so far."""
 
-    name: Any
+    name: Hashable
     entry: Block | BlockStack
-    constraints: tuple[Any, ...]
+    constraints: tuple[Hashable, ...]
     shape: Any = None  # a shape, or the user's pytree of structs
     is_complex: bool = False
     is_real: bool = False
@@ -168,7 +169,7 @@ class Draft:
         if self.shape is None:
             self._visit(assume)
 
-    def packing(self, precision: Any) -> Packing:
+    def packing(self, precision: DTypeLike) -> Packing:
         def struct(shape: Shape, complex_valued: bool) -> ShapeDtypeStruct:
             return ShapeDtypeStruct(shape, complex_dtype(precision) if complex_valued else precision)
 
@@ -176,7 +177,7 @@ class Draft:
             return Packing.of(struct(self.shape, self.is_complex and not self.is_real))
         return Packing.of(jax.tree.map(lambda leaf: struct(leaf.shape, is_complex(leaf.dtype)), self.shape))
 
-    def bind(self, precision: Any) -> Group:
+    def bind(self, precision: DTypeLike) -> Group:
         """The group for the current guess of the dtypes, which this may revise."""
         packing = self.packing(precision)
 
@@ -213,7 +214,7 @@ class Draft:
         return replace(group, count=self.batch[0], separate=self.separate) if self.batch else group
 
 
-def _as_operator(constraint: Any, value: Any) -> Operator:
+def _as_operator(constraint: Hashable, value: Any) -> Operator:
     if not is_array_like(value):
         return as_operator(value)
     # An error about an array does not say by itself what the array was for.
@@ -240,13 +241,15 @@ def _as_shape(shape: Any) -> Any:
     return shape
 
 
-def precision_of(drafts: list[Draft], rhs: list[Any], dtypes: set[Any], default: Any = float) -> Any:
+def precision_of(drafts: list[Draft], rhs: list[Any], dtypes: set[np.dtype], default: DTypeLike = float) -> Any:
     """The widest precision among the data seen so far."""
-    known = dtypes.union(data_dtypes(rhs), *(draft.dtypes for draft in drafts)) or {default}
+    known = dtypes.union(data_dtypes(rhs), *(draft.dtypes for draft in drafts)) or {np.dtype(default)}
     return jax.dtypes.canonicalize_dtype(np.result_type(np.float32, *known))
 
 
-def resolve(drafts: list[Draft], rhs: list[Any], dtypes: set[Any]) -> tuple[list[Group], list[ShapeDtypeStruct], Any]:
+def resolve(
+    drafts: list[Draft], rhs: list[Any], dtypes: set[np.dtype]
+) -> tuple[list[Group], list[ShapeDtypeStruct], Any]:
     """The groups, the constraints' shapes and dtypes, and the precision. One number in `rhs` has any shape."""
     shapes = {index: value.shape for index, value in enumerate(rhs) if np.ndim(value)}
     complex_rows = {index for index, value in enumerate(rhs) if jnp.iscomplexobj(value)}
@@ -293,7 +296,7 @@ def resolve(drafts: list[Draft], rhs: list[Any], dtypes: set[Any]) -> tuple[list
     return [groups[position] for position in range(len(drafts))], targets, precision
 
 
-def _require_in_range(constraint: Any, value: Any, dtype: Any) -> None:
+def _require_in_range(constraint: Hashable, value: Any, dtype: DTypeLike) -> None:
     """A single number has no say in the precision, so it may be too large for it."""
     if not np.ndim(value) and not is_traced(value):
         with blaming(describe(constraint)):

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jadmm._core import Module, assign, is_array_like, static, to_jax
+from jadmm._core import Module, Numeric, assign, is_array_like, static, to_jax
 from jadmm._parallel import placed, placement_of
 from jadmm._problem._layout import blaming
 from jadmm.functions import Function, Smooth, Zero
@@ -116,7 +116,7 @@ class AtMost(Module):
         [1.0, 0.0]
     """
 
-    bound: Any
+    bound: Numeric
 
 
 class AtLeast(Module):
@@ -127,4 +127,4 @@ class AtLeast(Module):
         [2.0]
     """
 
-    bound: Any
+    bound: Numeric

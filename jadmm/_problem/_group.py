@@ -4,20 +4,22 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._core import Module, Numeric, cast, real_dtype, replace, safe_sqrt, squared, static
+from jadmm._core import Module, Numeric, PyTree, cast, real_dtype, replace, safe_sqrt, squared, static
 from jadmm._parallel import Placement, placement_of
 from jadmm.functions import Function, Zero
 from jadmm.operators import Matrix, Operator
 from jadmm.operators._base import adjoint
 
 Multipliers = Sequence[Array] | Mapping[int, Array]  # one array per constraint, by its index
+
+T = TypeVar("T")
 
 
 class Group(Module):
@@ -65,7 +67,7 @@ class Group(Module):
             return 0
         return 1 if constraint in self.separate else self.count or 1
 
-    def map(self, fn: Callable[..., Any], *arguments: Any) -> Any:
+    def map(self, fn: Callable[..., T], *arguments: PyTree) -> T:
         """`fn(member, *arguments)` for each member; the arguments' leaves carry the leading axis."""
         if self.count is None:
             return fn(self, *arguments)
@@ -75,7 +77,7 @@ class Group(Module):
         """This group as something to map or scan over, each slice being a lone block."""
         return replace(self, count=None, separate=frozenset(), columns=None)
 
-    def repeat(self, tree: Any) -> Any:
+    def repeat(self, tree: T) -> T:
         """One copy of `tree` for each member."""
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, self.batch + jnp.shape(leaf)), tree)
 
@@ -143,7 +145,7 @@ class Group(Module):
         """The structure of AᴴA, for a lone block."""
         return _linalg.total(operator._gram(self.source) for operator in self.operators.values())
 
-    def inspect(self, fn: Callable[[Group], Any]) -> Any:
+    def inspect(self, fn: Callable[[Group], T]) -> T:
         """A fact about one member that depends on structure alone."""
         facts = []
         jax.eval_shape(lambda group: group.map(lambda member: facts.append(fn(member))), self)

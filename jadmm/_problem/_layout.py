@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -25,14 +25,14 @@ class Layout:
     """
 
     container: type
-    names: tuple[Any, ...]
+    names: tuple[Hashable, ...]
     packings: tuple[Packing, ...]
     batches: tuple[tuple[int, ...], ...]
-    constraints: tuple[Any, ...]
+    constraints: tuple[Hashable, ...]
     targets: tuple[ShapeDtypeStruct, ...]
     senses: tuple[int, ...]
 
-    def by_block(self, values: Sequence[Any]) -> Any:
+    def by_block(self, values: Sequence[Any]) -> PyTree:
         """One value per block, in the user's container."""
         return dict(zip(self.names, values, strict=True)) if self.container is dict else self.container(values)
 
@@ -47,11 +47,11 @@ class Layout:
             raise ValueError(f"{what} must be a list or tuple with an entry for each of the {len(self.names)} blocks")
         return list(values)
 
-    def unpack(self, arrays: Sequence[Array]) -> Any:
+    def unpack(self, arrays: Sequence[Array]) -> PyTree:
         """The user's x from one array per block."""
         return self.by_block([packing.unpack(array) for packing, array in zip(self.packings, arrays, strict=True)])
 
-    def pack(self, x: Any, what: str = "x") -> tuple[Array, ...]:
+    def pack(self, x: PyTree, what: str = "x") -> tuple[Array, ...]:
         """One array per block from the user's x."""
         arrays = []
         entries = zip(self.names, self.packings, self.batches, self.in_order(x, what), strict=True)
@@ -68,7 +68,7 @@ class Layout:
         """One value per constraint, shaped like the user's `rhs`."""
         return values[0] if self.constraints == (None,) else dict(zip(self.constraints, values, strict=True))
 
-    def pack_dual(self, dual: Any, what: str = "dual") -> tuple[Array, ...]:
+    def pack_dual(self, dual: PyTree, what: str = "dual") -> tuple[Array, ...]:
         """One array per constraint from something shaped like the user's `rhs`."""
         if self.constraints == (None,):
             if dual is None or isinstance(dual, Mapping):
@@ -83,7 +83,7 @@ class Layout:
         return tuple(jax.tree.map(lambda array, target: cast(array, target.dtype), arrays, list(self.targets)))
 
 
-def describe(constraint: Any) -> str:
+def describe(constraint: Hashable) -> str:
     return "rhs" if constraint is None else f"constraint {constraint!r}"
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -63,9 +63,9 @@ class Problem(Module):
     def __init__(
         self,
         blocks: Mapping[Any, Block | BlockStack] | Sequence[Block | BlockStack],
-        rhs: Any = None,
+        rhs: PyTree = None,
         *,
-        smooth: Callable[[Any], Any] | None = None,
+        smooth: Callable[[PyTree], Array] | None = None,
     ) -> None:
         if not isinstance(blocks, Mapping | list | tuple) or not blocks:
             raise TypeError(f"blocks must be a non-empty dict, list or tuple of Blocks, not {blocks!r:.60}")
@@ -82,7 +82,7 @@ class Problem(Module):
             if not any(index in draft.indices for draft in drafts):
                 raise ValueError(f"no block appears in {describe(name)}")
 
-        dtypes: set[Any] = set()
+        dtypes: set[np.dtype] = set()
         for _ in range(2):  # the second pass is for data that only `smooth` closes over
             groups, targets, precision = resolve(drafts, values, dtypes)
             packings = tuple(draft.packing(precision) for draft in drafts)
@@ -112,41 +112,41 @@ class Problem(Module):
         """The right-hand side, shaped like `solution.dual`."""
         return self._layout.by_constraint(self._rhs)
 
-    def zeros(self) -> Any:
+    def zeros(self) -> PyTree:
         """x = 0, shaped like `solution.x`."""
         return self._layout.unpack([zeros(group.struct) for group in self._groups])
 
     @own_settings()
     @per_device
-    def objective(self, x: Any) -> Array:
+    def objective(self, x: PyTree) -> Array:
         """f(x), with sets counted as 0."""
         program = self._program()
         return program.objective(program.gather(self._layout.pack(x)))
 
     @own_settings()
     @per_device
-    def apply(self, x: Any) -> PyTree:
+    def apply(self, x: PyTree) -> PyTree:
         """Σ_i A_i x_i, shaped like `rhs`."""
         program = self._program()
         return self._layout.by_constraint(program.forward(program.gather(self._layout.pack(x))))
 
     @own_settings()
     @per_device
-    def adjoint(self, dual: PyTree) -> Any:
+    def adjoint(self, dual: PyTree) -> PyTree:
         """A_iᴴ dual for every block."""
         program = self._program()
         return program.to_user(program.adjoint(self._layout.pack_dual(dual)))
 
     @own_settings()
     @per_device
-    def gradient(self, x: Any) -> Any:
+    def gradient(self, x: PyTree) -> PyTree:
         """The gradient of all the `smooth` parts."""
         program = self._program()
         return program.to_user(program.smooth_gradient(program.gather(self._layout.pack(x)))[1])
 
     @own_settings()
     @per_device
-    def prox(self, v: Any, step: Any) -> Any:
+    def prox(self, v: PyTree, step: PyTree) -> PyTree:
         """Each block's prox, within its `domain`. `step` is a number, or one per block in x's container."""
         program, layout = self._program(), self._layout
         for name, group in zip(layout.names, self._groups, strict=True):
@@ -168,7 +168,7 @@ def _require_sortable(names: Mapping[Any, Any], what: str) -> None:
         raise TypeError(f"the names of the {what} must be of one kind, such as strings, not {list(names)}") from None
 
 
-def _as_rhs(name: Any, value: Any) -> Any:
+def _as_rhs(name: Hashable, value: Any) -> PyTree:
     with blaming(describe(name)):
         value = value.bound if isinstance(value, AtMost | AtLeast) else value
         if value is None or isinstance(value, Mapping):
@@ -185,7 +185,7 @@ def _filled(value: Any, target: ShapeDtypeStruct) -> Array:
     return cast(value if np.ndim(value) else np.full(target.shape, np.asarray(value)), target.dtype)
 
 
-def _trace_smooth(smooth: Callable[[Any], Any], layout: Layout, groups: Sequence[Group]) -> Traced:
+def _trace_smooth(smooth: Callable[[PyTree], Array], layout: Layout, groups: Sequence[Group]) -> Traced:
     with blaming("the problem's `smooth`"):
         function = Smooth(smooth)  # type: ignore[arg-type]
         arrays = [group.struct for group in groups]

@@ -8,10 +8,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jadmm import _core
-from jadmm._core import Module, Traced, cast, gradient, like, real_dtype, replace, static, zeros
+from jadmm._core import Module, PyTree, Traced, cast, gradient, like, real_dtype, replace, static, zeros
 from jadmm._problem._group import Group, Multipliers
 from jadmm._problem._layout import Layout
 from jadmm.functions import Function, NonNegative, Zero
@@ -67,14 +68,14 @@ class Program(Module):
         return Program(tuple(parts), rhs, coupling, layout, tuple(blocks))
 
     @property
-    def precision(self) -> Any:
+    def precision(self) -> np.dtype:
         return real_dtype(self.groups[0].source.dtype)
 
     @property
     def has_smooth(self) -> bool:
         return self.coupling is not None or any(group.smooth is not None for group in self.groups)
 
-    def group_of(self, name: Any) -> Group:
+    def group_of(self, name: Hashable) -> Group:
         position = self.layout.names.index(name)
         return next(group for group, run in zip(self.groups, self.blocks, strict=True) if position in run)
 
@@ -97,10 +98,10 @@ class Program(Module):
             arrays.update(zip(run, jnp.unstack(array) if len(run) > 1 else [array], strict=False))
         return [arrays[position] for position in range(len(arrays))]
 
-    def to_user(self, x: Sequence[Array]) -> Any:
+    def to_user(self, x: Sequence[Array]) -> PyTree:
         return self.layout.unpack(self.scatter(x))
 
-    def per_member(self, values: Any, what: str, auxiliary: float = 1.0) -> Arrays:
+    def per_member(self, values: PyTree, what: str, auxiliary: float = 1.0) -> Arrays:
         """A number for each member of each group, from one number or from a container shaped like x."""
         if not isinstance(values, Mapping | list | tuple):
             values = self.layout.by_block([values] * len(self.layout.names))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import enum
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -87,7 +88,7 @@ class Solution(Module):
         state: What a warm start needs; for a solver of your own, its last state.
     """
 
-    _x: Any
+    _x: PyTree
     _dual: PyTree
     status: Array
     iterations: Array
@@ -97,12 +98,12 @@ class Solution(Module):
     dual_residual: Array
     penalty: Array
     history: History | None
-    state: Any
-    _order: tuple[tuple[Any, ...], tuple[Any, ...]] = static()
+    state: PyTree
+    _order: tuple[tuple[Hashable, ...], tuple[Hashable, ...]] = static()
     gap: Array = math.nan  # type: ignore[assignment]
 
     @property
-    def x(self) -> Any:
+    def x(self) -> PyTree:
         """The variables, in the container and order that the blocks were written in."""
         return _ordered(self._x, self._order[0])
 
@@ -132,5 +133,5 @@ class Solution(Module):
         )
 
 
-def _ordered(values: Any, names: tuple[Any, ...]) -> Any:
+def _ordered(values: Any, names: tuple[Hashable, ...]) -> PyTree:
     return {name: values[name] for name in names} if isinstance(values, dict) else values

@@ -10,7 +10,6 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +18,7 @@ from jax import Array
 
 from jadmm._core import (
     Module,
+    PyTree,
     divide,
     epsilon,
     finite_or,
@@ -200,12 +200,12 @@ def _balance(program: Program) -> tuple[Arrays, Arrays]:
 def _entry_gains(program: Program, rows: Arrays, gains: Arrays) -> tuple[Arrays, Arrays, Arrays]:
     """The size of each row's largest term and of its smallest, and of each column once the rows are alike."""
 
-    def sizes(apply: Callable[[list[Array]], Any], structs: Iterable[Array], divisors: Arrays, seed: int) -> Any:
-        def probe(count: Array) -> Any:
+    def sizes(apply: Callable[[list[Array]], PyTree], structs: Iterable[Array], divisors: Arrays, seed: int) -> PyTree:
+        def probe(count: Array) -> PyTree:
             pairs = enumerate(zip(structs, divisors, strict=True))
             return apply([divide(noise(like, seed + 8 * (count + ROW_PROBES * i)), by) for i, (like, by) in pairs])
 
-        def widen(count: Array, largest: Any) -> Any:
+        def widen(count: Array, largest: PyTree) -> PyTree:
             return jax.tree.map(lambda size, part: jnp.maximum(size, jnp.abs(part)), largest, probe(count))
 
         blank = jax.tree.map(lambda part: jnp.zeros(part.shape, program.precision), jax.eval_shape(probe, 0))

@@ -11,8 +11,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jadmm._core import cast, is_double, is_eager, is_traced, own_settings, real_dtype, require
+from jadmm._core import Numeric, PyTree, cast, is_double, is_eager, is_traced, own_settings, real_dtype, require
 from jadmm._derivatives import attach_derivatives
 from jadmm._parallel import automatic_axes, batch_aware, batch_on_automatic_axes, explicit_mesh, per_device
 from jadmm._problem import ADVICE, Problem, Solution, Status
@@ -35,7 +36,7 @@ def solve(
     *,
     tol: float | Array | None = None,
     max_iter: int | Array = 10_000,
-    init: Any = None,
+    init: PyTree = None,
     history: bool = False,
     progress: bool = False,
 ) -> Solution:
@@ -75,7 +76,7 @@ def padding_allowed(history: bool) -> contextlib.AbstractContextManager[Any]:
     return jax.debug_nans(False) if history else contextlib.nullcontext()
 
 
-def checked(problem: Problem, solver: Any, tol: Any, max_iter: Any, history: bool) -> tuple[Solver, Array]:
+def checked(problem: Problem, solver: Any, tol: Numeric, max_iter: Numeric, history: bool) -> tuple[Solver, Array]:
     """The solver and the tolerance, with their defaults. Raises if any argument is unfit."""
     if not isinstance(problem, Problem):
         raise TypeError(f"solve takes a Problem, not {type(problem).__name__}")
@@ -86,7 +87,7 @@ def checked(problem: Problem, solver: Any, tol: Any, max_iter: Any, history: boo
     return solver, checked_tolerance(tol, max_iter, real_dtype(problem._groups[0].source.dtype))
 
 
-def checked_tolerance(tol: Any, max_iter: Any, precision: Any) -> Array:
+def checked_tolerance(tol: Numeric, max_iter: Numeric, precision: DTypeLike) -> Array:
     """`tol` or its default, in `precision`. Raises if it or `max_iter` is unfit."""
     if tol is None:
         tol = 1e-6 if is_double(precision) else 1e-4

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,10 @@ from jadmm._problem import (
     with_smooth_functions_moved,
 )
 
+PlanT = TypeVar("PlanT")
+SetupT = TypeVar("SetupT")
+IterateT = TypeVar("IterateT")
+
 
 class Start(Module):
     """A warm start, with one array per written block."""
@@ -35,11 +39,11 @@ class Start(Module):
     dual: Arrays | None = None
     penalty: Numeric = jnp.nan
     normals: Optionals | None = None
-    state: Any = None
+    state: PyTree = None
     earlier: Start | None = None
 
     @staticmethod
-    def of(problem: Problem, init: Any, solver: Solver) -> Start | None:
+    def of(problem: Problem, init: PyTree, solver: Solver) -> Start | None:
         layout = problem._layout
         if not isinstance(init, Solution):
             return None if init is None else Start(layout.pack(init, "init"))
@@ -81,16 +85,16 @@ class State(Module):
         stopped: Whether the method's own stopping rule has fired.
     """
 
-    x: Any
+    x: PyTree
     dual: PyTree
     penalty: Array
     inner_iterations: Array
     stopped: Array
-    _plan: Any
-    _iterate: Any
+    _plan: PyTree
+    _iterate: PyTree
 
 
-class Solver(Checked):
+class Solver(Checked, Generic[PlanT, SetupT, IterateT]):
     """The base of the built-in solvers, each a pure state machine.
 
     A subclass splits its work by how often it is needed: `_prepare` once per problem (norms and
@@ -100,7 +104,7 @@ class Solver(Checked):
 
     _follows_paths: ClassVar[bool] = False  # whether a warm start uses the start before it too
 
-    def init(self, problem: Problem, init: Any = None) -> State:
+    def init(self, problem: Problem, init: PyTree = None) -> State:
         """The state before the first step; `init` is as in `solve`."""
         _core.require(self)
         return _init(self, problem, Start.of(problem, init, self))
@@ -117,26 +121,26 @@ class Solver(Checked):
         """The program to solve. Raises ValueError if the problem is outside the method's theorem."""
         return problem._program()
 
-    def _prepare(self, program: Program, units: Units, start: PrimalDual) -> Any:
+    def _prepare(self, program: Program, units: Units, start: PrimalDual) -> PlanT:
         raise NotImplementedError
 
-    def _assemble(self, program: Program, plan: Any) -> Any:
+    def _assemble(self, program: Program, plan: PlanT) -> SetupT:
         raise NotImplementedError
 
-    def _start(self, setup: Any, start: PrimalDual) -> Any:
+    def _start(self, setup: SetupT, start: PrimalDual) -> IterateT:
         raise NotImplementedError
 
-    def _advance(self, setup: Any, iterate: Any) -> Any:
+    def _advance(self, setup: SetupT, iterate: IterateT) -> IterateT:
         raise NotImplementedError
 
-    def _point(self, setup: Any, iterate: Any) -> PrimalDual:
+    def _point(self, setup: SetupT, iterate: IterateT) -> PrimalDual:
         raise NotImplementedError
 
-    def _is_due(self, iterate: Any) -> Array | None:
+    def _is_due(self, iterate: IterateT) -> Array | None:
         """Whether `_review` must run before the next iteration; None if the method has no reviews."""
         return None
 
-    def _review(self, setup: Any, iterate: Any) -> Any:
+    def _review(self, setup: SetupT, iterate: IterateT) -> IterateT:
         """Occasional work, which the driver keeps out of its innermost loop."""
         return iterate
 
@@ -166,25 +170,25 @@ class Run:
     solver: Solver
     program: Program
     units: Units
-    plan: Any
+    plan: PyTree
     setup: Any
     start: Start | None = None
     is_defined: Array | bool = True  # whether the smooth parts are finite at the start
 
-    def advance(self, iterate: Any) -> Any:
+    def advance(self, iterate: PyTree) -> PyTree:
         with jax.named_scope("iteration"):  # for profiles, and for reading the compiled program
             return self.solver._advance(self.setup, iterate)
 
-    def is_due(self, iterate: Any) -> Array | None:
+    def is_due(self, iterate: PyTree) -> Array | None:
         return self.solver._is_due(iterate)
 
-    def reviewed(self, iterate: Any) -> Any:
+    def reviewed(self, iterate: PyTree) -> PyTree:
         return _reviewed(self.solver, self.setup, iterate)
 
-    def point(self, iterate: Any) -> PrimalDual:
+    def point(self, iterate: PyTree) -> PrimalDual:
         return self.solver._point(self.setup, iterate)
 
-    def stopped(self, iterate: Any) -> Array:
+    def stopped(self, iterate: PyTree) -> Array:
         return _stopped(iterate)
 
     def flags(self) -> tuple[Array, Array]:
@@ -192,7 +196,7 @@ class Run:
         finite, valid = map(jnp.logical_and, self.program.flags(), _core.flags(self.solver))
         return finite & self.is_defined, valid
 
-    def restart(self, iterate: Any, point: PrimalDual) -> Any:
+    def restart(self, iterate: PyTree, point: PrimalDual) -> PyTree:
         normal = point.normal or (None,) * len(point.x)
         filled = self.program.scatter([x if part is None else part for x, part in zip(point.x, normal, strict=True)])
         present = {p for run, part in zip(self.program.blocks, normal, strict=True) if part is not None for p in run}
@@ -206,19 +210,19 @@ class Run:
         return Restart(normals if present else None, type(self.solver).__name__, started_from)
 
 
-def _reviewed(solver: Solver, setup: Any, iterate: Any) -> Any:
+def _reviewed(solver: Solver[PlanT, SetupT, IterateT], setup: SetupT, iterate: IterateT) -> IterateT:
     due = solver._is_due(iterate)
     return iterate if due is None else jax.lax.cond(due, lambda: solver._review(setup, iterate), lambda: iterate)
 
 
-def _state(program: Program, point: PrimalDual, plan: Any, iterate: Any) -> State:
+def _state(program: Program, point: PrimalDual, plan: PyTree, iterate: PyTree) -> State:
     x, dual = program.to_user(point.x), program.layout.by_constraint(point.dual)
     return State(
         x, dual, point.penalty, jnp.asarray(point.inner_iterations, jnp.int32), _stopped(iterate), plan, iterate
     )
 
 
-def _stopped(iterate: Any) -> Array:
+def _stopped(iterate: PyTree) -> Array:
     return jnp.asarray(getattr(iterate, "stopped", False))
 
 

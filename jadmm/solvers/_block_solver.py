@@ -34,7 +34,7 @@ LEAST_WEIGHT = 1e-3  # η for a block that nothing else weighs, so that its subp
 COPY_SCALE = 0.5  # of ‖A_i‖: a heavier copy damps its block, and a lighter one is slow to enforce the domain
 
 
-class BlockSolver(Solver):
+class BlockSolver(Solver[Plan, Setup, Iterate]):
     """The base of a method that updates blocks against the augmented Lagrangian, as the papers' solvers do.
 
     A subclass gives `iterate`, and may set `order`: "parallel" for one set of all blocks, "mixed" for two sets, or

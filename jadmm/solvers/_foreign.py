@@ -30,14 +30,14 @@ class _Fields(Module):
             raise AttributeError(name) from None
 
 
-def _to_tree(state: Any) -> Any:
+def _to_tree(state: PyTree) -> PyTree:
     def convert(leaf: Any) -> Any:
         return _Fields(_to_tree(_as_dict(leaf)), type(leaf)) if dataclasses.is_dataclass(leaf) else leaf
 
     return jax.tree.map(convert, state)
 
 
-def _from_tree(state: Any) -> Any:
+def _from_tree(state: PyTree) -> PyTree:
     def convert(node: Any) -> Any:
         return _filled(object.__new__(node._kind), _from_tree(node._values)) if isinstance(node, _Fields) else node
 
@@ -54,7 +54,7 @@ def _filled(instance: Any, values: Mapping[str, Any]) -> Any:
     return instance
 
 
-def _with_fields(state: Any, values: dict[str, Any]) -> Any:
+def _with_fields(state: PyTree, values: dict[str, Any]) -> Any:
     if isinstance(state, Mapping):
         return {**state, **values}
     return state._replace(**values) if isinstance(state, tuple) else _filled(copy.copy(state), values)  # type: ignore[attr-defined]
@@ -69,7 +69,7 @@ class Foreign(Solver):
         classes: The classes in `tree`, whose attributes and methods a pytree's structure leaves out.
     """
 
-    tree: Any
+    tree: PyTree
     settings: Snapshot | None = static()
     classes: Snapshot = static()
 
@@ -90,7 +90,7 @@ class Foreign(Solver):
     def _resume(self, problem: Problem, units: Units, plan: PyTree) -> Run:
         return _ForeignRun(self, problem._program(), units, plan, problem)
 
-    def _warm(self, problem: Problem, start: Start, cold: Any) -> Any:
+    def _warm(self, problem: Problem, start: Start, cold: PyTree) -> PyTree:
         """The solver's own earlier state if it fits, or else a fresh one at the given point."""
         if len(set(map(jax.tree.structure, (start.state, _to_tree(cold))))) == 1:
             state = _from_tree(start.state)
@@ -107,10 +107,10 @@ class Foreign(Solver):
 class _ForeignRun(Run):
     solver: Foreign
 
-    def advance(self, iterate: Any) -> Any:
+    def advance(self, iterate: PyTree) -> PyTree:
         return _to_tree(self.solver.method.step(self.setup, _from_tree(iterate)))
 
-    def point(self, iterate: Any) -> PrimalDual:
+    def point(self, iterate: PyTree) -> PrimalDual:
         program, layout = self.program, self.program.layout
         x, dual = _field(iterate, "x"), _field(iterate, "dual")
         blocks = [
@@ -121,15 +121,15 @@ class _ForeignRun(Run):
         dual = layout.pack_dual(dual, "state.dual")
         return PrimalDual(program.with_slack(program.gather(blocks)), dual, jnp.nan if penalty is None else penalty)
 
-    def stopped(self, iterate: Any) -> Array:
+    def stopped(self, iterate: PyTree) -> Array:
         stopped = _field(iterate, "stopped")
         return jnp.asarray(False if stopped is None else stopped)
 
-    def restart(self, iterate: Any, point: PrimalDual) -> Any:
+    def restart(self, iterate: PyTree, point: PrimalDual) -> PyTree:
         return iterate
 
 
-def _field(state: Any, name: str) -> Any:
+def _field(state: PyTree, name: str) -> Any:
     return state.get(name) if isinstance(state, Mapping) else getattr(state, name, None)
 
 
@@ -148,10 +148,10 @@ def as_solver(solver: Any) -> Solver:
     return Foreign(_with_current_callables(tree), settings, Snapshot.of(_node_classes(tree)))
 
 
-def _with_current_callables(tree: Any) -> Any:
+def _with_current_callables(tree: PyTree) -> PyTree:
     """`tree` with its callables, such as a schedule, compared by what they read now."""
 
-    def is_closure(node: Any) -> bool:
+    def is_closure(node: object) -> bool:
         return isinstance(node, Closure)
 
     return jax.tree.map(
@@ -159,13 +159,13 @@ def _with_current_callables(tree: Any) -> Any:
     )
 
 
-def _node_classes(tree: Any) -> list[type]:
+def _node_classes(tree: PyTree) -> list[type]:
     structures: list[Any] = [jax.tree.structure(tree)]
     for structure in structures:
         structures += structure.children()
     return [node[0] for structure in structures if (node := structure.node_data())]
 
 
-def _is_traceable(value: Any) -> bool:
+def _is_traceable(value: object) -> bool:
     """JAX arrays and built-in solvers. Python numbers and NumPy arrays stay concrete, as code may branch on them."""
     return isinstance(value, jax.Array | Solver)

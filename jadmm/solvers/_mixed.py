@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from optax.tree import add_scale
 
-from jadmm._core import Module, Numeric, converted, static, to_jax
+from jadmm._core import Module, Numeric, PyTree, converted, static, to_jax
 from jadmm._problem import Arrays, Problem, Program, measure_units
 from jadmm.solvers._block_solver import copy_scales
 from jadmm.solvers._blocks import Blocks, Iterate, Surrogate
@@ -39,7 +39,7 @@ def _as_partition(partition: Any) -> _Partition | None:
     return _Partition(tuple(partition), tuple(to_jax(mask).astype(bool) for mask in partition.values()))
 
 
-def _as_backtracking(backtracking: Any) -> Backtracking | None:
+def _as_backtracking(backtracking: Backtracking | bool | None) -> Backtracking | None:
     if backtracking is None or isinstance(backtracking, Backtracking):
         return backtracking
     if not isinstance(backtracking, bool):
@@ -98,7 +98,7 @@ class MixedADMM(SurrogateOptions):
         metrics = parallel_metrics(program, sets, norms, linearised)
         return self._with_given_weights(program, Surrogate(sets, linearised, metrics, 1.0, self.backtracking))
 
-    def first_set(self, problem: Problem) -> Any:
+    def first_set(self, problem: Problem) -> PyTree:
         """Whether each block is in B₁, in a container like x. It can be passed as `partition`.
 
         Example:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from jadmm.solvers._parts._metric import Metric, sharing
 from jadmm.solvers._parts._partition import BlockSet
 
 
-def as_names(names: Any) -> tuple[Hashable, ...]:
+def as_names(names: Hashable | Iterable[Hashable]) -> tuple[Hashable, ...]:
     """Block names, or positions in a list of blocks, from one or from a collection."""
     if isinstance(names, str) or not isinstance(names, Iterable):
         return (names,)
@@ -36,7 +35,7 @@ def is_named(program: Program, index: int, names: Sequence[Hashable]) -> bool:
     return any(program.layout.names[position] in names for position in program.blocks[index])
 
 
-def _as_choice(choice: Any) -> Any:
+def _as_choice(choice: Hashable | Iterable[Hashable]) -> bool | tuple[Hashable, ...] | None:
     if choice is None or isinstance(choice, bool | np.bool_):
         return choice if choice is None else bool(choice)
     return as_names(choice)

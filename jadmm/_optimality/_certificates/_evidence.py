@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
+from jax.typing import DTypeLike
 
 from jadmm._core import epsilon, noise, real_dtype
 from jadmm.functions import Function
@@ -19,7 +20,7 @@ MARGIN = 50  # how far a gap or a slope must exceed what the allowed error could
 ABSORBED = 1e-3  # the share of any one entry of a direction that a set may leave over
 
 
-def accuracy(dtype: Any) -> float:
+def accuracy(dtype: DTypeLike) -> float:
     """The relative size below which a sum has cancelled."""
     return epsilon(dtype) ** 0.75
 

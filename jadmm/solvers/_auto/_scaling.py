@@ -190,8 +190,8 @@ def smooth_curvature(program: Program, indices: Sequence[int], x: Sequence[Array
         hessian = member.smooth._hessian(member.source) if member.smooth and member.smooth._is_quadratic else None
         return filled(gram_diagonal(hessian, member.source.ndim)) if hessian else None
 
-    diagonals = [group.map(known) for group in groups]
-    if program.coupling is None and all(diagonal is not None for diagonal in diagonals):
+    diagonals = [found for group in groups if (found := group.map(known)) is not None]
+    if program.coupling is None and len(diagonals) == len(groups):
         return diagonals
 
     def value(parts: list[Array]) -> Array:

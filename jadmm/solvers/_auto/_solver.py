@@ -30,7 +30,7 @@ class AutoSetup(NamedTuple):
     sweep: Sweep
 
 
-class Auto(Solver):
+class Auto(Solver[AutoPlan, AutoSetup, AutoState]):
     """The default solver, which needs no tuning: a scaled, accelerated, mixed ADMM.
 
     It splits the blocks into two stages, as in Lu, Feng, Yan and Lin, "A unified alternating direction

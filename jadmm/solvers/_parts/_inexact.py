@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
+import optax
 from jax import Array
 
 from jadmm import _linalg
@@ -40,7 +40,7 @@ from jadmm.solvers._parts._update import (
 )
 
 
-def _as_schedule(schedule: Any) -> Any:
+def _as_schedule(schedule: optax.ScalarOrSchedule | None) -> Closure | Numeric:
     return as_closure(schedule) if callable(schedule) else as_parameter(schedule)
 
 
@@ -66,7 +66,7 @@ class Inexact(Checked):
         ([0.0, 1.0], True)
     """
 
-    schedule: Any = converted(_as_schedule, default=None)
+    schedule: Closure | Numeric = converted(_as_schedule, default=None)
     criterion: str = static(default="B")
     max_iter: Numeric = converted(as_parameter, default=500)
     absolute: bool = static(default=False)
@@ -84,7 +84,7 @@ class Inexact(Checked):
         return cast(self.schedule(count) if isinstance(self.schedule, Closure) else self.schedule, count.dtype)
 
 
-def as_inexact(inexact: Any) -> Inexact:
+def as_inexact(inexact: Inexact | optax.ScalarOrSchedule | None) -> Inexact:
     """An `Inexact` from a solver's argument: None, a schedule or an `Inexact`."""
     return inexact if isinstance(inexact, Inexact) else Inexact(inexact)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -185,7 +185,7 @@ def _balanced(penalty: Array, primal_movement: Array, dual_movement: Array) -> A
     return cast(jnp.clip(penalty * factor, least, 1 / least), penalty.dtype)
 
 
-def as_rule(penalty: Any) -> PenaltyRule:
+def as_rule(penalty: PenaltyRule | Numeric | None) -> PenaltyRule:
     """A rule from a solver's `penalty` argument: None, a number or a rule."""
     if penalty is None:
         return BalancedPenalty()
