@@ -50,7 +50,7 @@ from jadmm._core._internals import (
     operations,
     varying_axes,
 )
-from jadmm._core._module import Module, assign, converted, replace, static, submodules
+from jadmm._core._module import Module, assign, converted, replace, static
 from jadmm._core._requirements import Checked, Requirements, flags, on_host, require
 from jadmm._core._settings import own_settings
 from jadmm._core._snapshot import Snapshot, attributes
@@ -115,7 +115,6 @@ __all__ = [
     "select",
     "squared",
     "static",
-    "submodules",
     "summable",
     "to_array",
     "to_jax",

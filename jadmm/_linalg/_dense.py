@@ -101,8 +101,10 @@ def largest_eigenvalue(apply: Callable[[PyTree], PyTree], struct: PyTree) -> Arr
     return POWER_MARGIN * jax.lax.while_loop(unsettled, multiply, (zero, first, zero, zero))[2]
 
 
-def run_if(condition: Array, compute: Callable[[], PyTree], otherwise: PyTree) -> Any:
+def run_if(condition: Array | bool, compute: Callable[[], PyTree], otherwise: PyTree) -> Any:
     """Like `lax.cond`, but under `vmap` it still skips `compute` when no instance needs it."""
+    if isinstance(condition, bool):
+        return compute() if condition else otherwise
     return jax.lax.cond(any_instance(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)
 
 

@@ -68,7 +68,7 @@ def assess(program: Program, units: Units, point: PrimalDual, tol: Numeric, alwa
             objective = program.objective(test.point.x)
             return jnp.stack([*map(jnp.maximum, estimate[:3], test.exact(objective)), objective])
 
-        found = run_if(always_exact | (_worst(estimate) <= tol), exact, estimate)
+        found = run_if(always_exact is True or always_exact | (_worst(estimate) <= tol), exact, estimate)
         moved = jnp.max(jnp.where(zeroed, jnp.maximum(distances, 0), 0), axis=1)
         found = jnp.concatenate([jnp.maximum(found[:2], moved), found[2:]])
         is_better = unfused((choice == 0) | (_worst(found) < _worst(best)))

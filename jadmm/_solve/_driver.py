@@ -18,7 +18,7 @@ from jadmm.solvers._base import Run
 
 RUNNING = Status.MAX_ITERATIONS.value
 AWAITS_REVIEW = -1  # a status that never reaches a solution
-Carry = tuple[PyTree, Array, History | None]
+Carry = tuple[PyTree, Array]
 SHORTEST_STRIDE, LONGEST_STRIDE = 5, 50
 STEADY_SIZE = 2**17  # with this many variables, residuals fall steadily enough to plan far ahead
 
@@ -70,7 +70,9 @@ class Driver:
         def unfinished(outcome: Outcome) -> Array:
             return (outcome.status == RUNNING) & (outcome.iteration < pause)
 
-        return jax.lax.while_loop(unfinished, lambda last: self._judge(self._stride(last), defer_reviews), outcome)
+        return jax.lax.while_loop(
+            unfinished, lambda last: self._judged(last, self._stride(last), defer_reviews), outcome
+        )
 
     def review(self, outcome: Outcome) -> Outcome:
         run, monitor = self.run, outcome.monitor
@@ -82,33 +84,57 @@ class Driver:
         return outcome.assessment.answer(self.run.program, self.run.units, self.run.point(outcome.state))
 
     def _stride(self, outcome: Outcome) -> Outcome:
-        run, until = self.run, jnp.minimum(outcome.iteration + outcome.stride, self.max_iter)
+        """A stride's iterations and then the test. A history needs the test after each one."""
+        until = jnp.minimum(outcome.iteration + outcome.stride, self.max_iter)
+        if outcome.history is None:
+            return self._tested(self._advanced(outcome, until))
+
+        def record(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+            new = self._tested(self._advanced(carry[0], carry[0].iteration + 1))
+            return new._replace(history=self._recorded(new)), self._is_going(new.state, new.iteration, until)
+
+        return jax.lax.while_loop(lambda carry: carry[1], record, (outcome, jnp.array(True)))[0]
+
+    def _is_going(self, state: PyTree, iteration: Array, until: Array) -> Array:
+        return (iteration < until) & ~self.run.stopped(state)
+
+    def _advanced(self, outcome: Outcome, until: Array) -> Outcome:
+        run = self.run
 
         def advance(carry: Carry) -> Carry:
-            state, iteration, history = carry
-            state = run.advance(state)
-            if history is not None:
-                record = _record(run, state, self.tol)
-                history = History(*map(lambda a, value: a.at[iteration].set(value), history, record))
-            return state, iteration + 1, history
+            return run.advance(carry[0]), carry[1] + 1
 
         def going(carry: Carry) -> Array:
-            return (carry[1] < until) & ~run.stopped(carry[0])
+            return self._is_going(*carry, until)
 
         def between_reviews(carry: Carry) -> Carry:
-            carry = (run.reviewed(carry[0]), *carry[1:])
+            carry = run.reviewed(carry[0]), carry[1]
             return jax.lax.while_loop(lambda carry: going(carry) & ~run.is_due(carry[0]), advance, carry)  # type: ignore[operator]
 
         body = advance if run.is_due(outcome.state) is None else between_reviews
-        state, iteration, history = jax.lax.while_loop(going, body, (outcome.state, outcome.iteration, outcome.history))
-        return outcome._replace(state=state, iteration=iteration, history=history)
+        state, iteration = jax.lax.while_loop(going, body, (outcome.state, outcome.iteration))
+        return outcome._replace(state=state, iteration=iteration)
 
-    def _judge(self, outcome: Outcome, defer_reviews: bool) -> Outcome:
+    def _is_ending(self, outcome: Outcome) -> Array:
+        return ~self._is_going(outcome.state, outcome.iteration, self.max_iter)
+
+    def _tested(self, outcome: Outcome) -> Outcome:
+        run, point = self.run, self.run.point(outcome.state)
+        always_exact = point.subgradient is None or self._is_ending(outcome)
+        return outcome._replace(assessment=assess(run.program, run.units, point, self.tol, always_exact))
+
+    def _recorded(self, outcome: Outcome) -> History:
+        assert outcome.history is not None
+        program, point = self.run.program, self.run.point(outcome.state)
+        values = program.objective(point.x), *outcome.assessment.errors[:2], cast(point.penalty, program.precision)
+        # A solver may have stopped before its first iteration, and then the index is out of range.
+        index = jnp.where(outcome.iteration > 0, outcome.iteration - 1, self.max_iter)
+        return History(*(a.at[index].set(value, mode="drop") for a, value in zip(outcome.history, values, strict=True)))
+
+    def _judged(self, last: Outcome, outcome: Outcome, defer_reviews: bool) -> Outcome:
+        """The outcome of a stride, with its status and the length of the next."""
         run, tol, iteration, monitor = self.run, self.tol, outcome.iteration, outcome.monitor
-        point, stopped = run.point(outcome.state), run.stopped(outcome.state)
-        ending = (iteration >= self.max_iter) | stopped
-        assessment = assess(run.program, run.units, point, tol, ending | (point.subgradient is None))
-        errors = assessment.errors
+        point, stopped, errors = run.point(outcome.state), run.stopped(outcome.state), outcome.assessment.errors
         status = jnp.where(stopped, Status.STOPPED.value, RUNNING)
         status = jnp.where(errors.worst <= tol, Status.CONVERGED.value, status)
         # Other errors may be infinite for a while, at a point that is outside a smooth part's domain.
@@ -119,13 +145,13 @@ class Driver:
         if not defer_reviews:
             status = run_if(in_doubt, lambda: monitor.review(run.program, run.units, *seen), status)
         if self.progress:
-            _progress.report(iteration, self.max_iter, errors.primal, errors.dual, ending | (status != RUNNING))
+            finished = self._is_ending(outcome) | (status != RUNNING)
+            _progress.report(iteration, self.max_iter, errors.primal, errors.dual, finished)
         deferred = in_doubt & defer_reviews
         is_steady = sum(group.struct.size for group in run.program.groups) >= STEADY_SIZE
         return outcome._replace(
             status=jnp.where(deferred, AWAITS_REVIEW, status),
-            assessment=assessment,
-            stride=_next_stride(outcome, iteration, errors.worst, tol, is_steady),
+            stride=_next_stride(last, iteration, errors.worst, tol, is_steady),
             monitor=monitor.after(*seen, ignored=deferred),
         )
 
@@ -140,9 +166,3 @@ def _next_stride(last: Outcome, iteration: Array, residual: Array, tol: Array, i
     remaining, done = jnp.nan_to_num(remaining, nan=jnp.inf), iteration.astype(tol.dtype)
     usual = jnp.clip(remaining / 3, done / 6, done + SHORTEST_STRIDE) if is_steady else done / 6
     return jnp.clip(remaining, 2, jnp.clip(usual, SHORTEST_STRIDE, LONGEST_STRIDE)).astype(jnp.int32)
-
-
-def _record(run: Run, state: PyTree, tol: Array) -> History:
-    point = run.point(state)
-    errors = assess(run.program, run.units, point, tol, point.subgradient is None).errors
-    return History(run.program.objective(point.x), *errors[:2], cast(point.penalty, run.program.precision))

@@ -23,6 +23,7 @@ from jadmm._solve._driver import AWAITS_REVIEW, Driver, Outcome
 from jadmm._solve._results import solution_of, typed_like
 from jadmm.solvers._base import Solver, Start
 
+FEWEST_ENTRIES = 2**17  # with less data, the half millisecond that each call of a stage takes would show
 # Hashes of the kinds of solve that have been compiled. A wrong answer from it costs only time.
 _compiled: set[int] = set()
 
@@ -42,11 +43,13 @@ class Prepared(NamedTuple):
 
 
 def suits_stages(arguments: PyTree) -> bool:
-    """Whether a solve is eager and on one device. The debugging modes would misread the blanks between stages."""
+    """Whether a solve is eager, large and on one device."""
+    # The debugging modes would misread the blanks that pass between stages.
     if not is_eager() or jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit:
         return False
-    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
-    return not any(is_traced(array) or array.sharding.num_devices > 1 for array in arrays)
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    is_large = sum(array.size for array in arrays) >= FEWEST_ENTRIES
+    return is_large and not any(is_traced(array) or array.sharding.num_devices > 1 for array in arrays)
 
 
 class StagedSolve:
