@@ -19,7 +19,7 @@ POWER_MARGIN = 1.05
 
 def _guarded(factorise: Callable[[Array], Any], matrix: Array) -> Any:
     """LAPACK can loop for ever on `inf`, so it gets an identity and the caller gets NaN."""
-    finite = jnp.all(jnp.isfinite(matrix))
+    finite = jnp.isfinite(jnp.sum(0 * matrix))  # a sum has fewer kernels than a conjunction
     identity = jnp.broadcast_to(jnp.eye(matrix.shape[-2], matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
     factors = factorise(jnp.where(finite, matrix, identity))
     return jax.tree.map(lambda factor: jnp.where(finite, factor, jnp.nan), factors)
@@ -105,7 +105,9 @@ def run_if(condition: Array | bool, compute: Callable[[], PyTree], otherwise: Py
     """Like `lax.cond`, but under `vmap` it still skips `compute` when no instance needs it."""
     if isinstance(condition, bool):
         return compute() if condition else otherwise
-    return jax.lax.cond(any_instance(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise)
+    return jax.lax.cond(
+        any_instance(condition), lambda: select(_given_any(condition), compute(), otherwise), lambda: otherwise
+    )
 
 
 @jax.custom_batching.custom_vmap
@@ -117,3 +119,14 @@ def any_instance(condition: Array) -> Array:
 @any_instance.def_vmap
 def _any_instance_rule(_size: int, _batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return any_instance(jnp.any(condition)), False
+
+
+@jax.custom_batching.custom_vmap
+def _given_any(condition: Array) -> Array:
+    """`condition`, given that it holds for some instance. Outside `vmap` that is a constant, which costs nothing."""
+    return jnp.ones_like(condition)
+
+
+@_given_any.def_vmap
+def _given_any_rule(_size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return condition, batched[0]

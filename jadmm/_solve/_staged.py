@@ -43,13 +43,19 @@ class Prepared(NamedTuple):
 
 
 def suits_stages(arguments: PyTree) -> bool:
-    """Whether a solve is eager, large and on one device."""
-    # The debugging modes would misread the blanks that pass between stages.
+    """Whether a solve is eager, large, on one device and not being debugged."""
     if not is_eager() or jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit:
         return False
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
     is_large = sum(array.size for array in arrays) >= FEWEST_ENTRIES
     return is_large and not any(is_traced(array) or array.sharding.num_devices > 1 for array in arrays)
+
+
+@contextlib.contextmanager
+def _blanks_allowed() -> Iterator[None]:
+    """NaN and inf stand for what a stage does not know yet, which the debugging modes would take for faults."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 class StagedSolve:
@@ -66,9 +72,11 @@ class StagedSolve:
         progress: bool,
     ) -> None:
         self._task, self._start, self._progress = Task(problem, solver, tol, max_iter), start, progress
-        _compile_together(self._task, start, history_length, progress)
-        self._prepared, self._outcome = _prepare(self._task, start, history_length)
+        with _blanks_allowed():
+            _compile_together(self._task, start, history_length, progress)
+            self._prepared, self._outcome = _prepare(self._task, start, history_length)
 
+    @_blanks_allowed()
     def advance(self, pause: Array | None = None) -> Solution:
         """The solution at the end, or at the first test from iteration `pause` on."""
         task, prepared = self._task, self._prepared
