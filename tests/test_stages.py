@@ -90,3 +90,10 @@ def test_a_history_does_not_repeat_the_test():
         return sum(equation.primitive.name == "dot_general" for equation in equations(traced.jaxpr))
 
     assert products(history=True) < products() + 4  # the test has at least four
+
+
+def test_stages_follow_a_precision_that_is_set_for_the_thread(all_in_stages):
+    with jax.enable_x64(False):
+        solution = solve(Problem([Block(F.SquaredL2Norm(), A)], b), solvers.LADMPSAP())
+    assert solution.x[0].dtype == np.float32
+    np.testing.assert_allclose(solution.x[0], np.linalg.pinv(A) @ b, atol=1e-3)

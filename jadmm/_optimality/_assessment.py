@@ -84,7 +84,7 @@ def assess(program: Program, units: Units, point: PrimalDual, tol: Numeric, alwa
         return jnp.stack([following, jnp.where(is_better, choice, best_choice)]), best
 
     unknown = jnp.full((), jnp.nan, program.precision)
-    first = np.zeros(2, np.int32), np.full(4, np.nan, program.precision)
+    first = jnp.zeros(2, np.int32), jnp.full(4, unknown)
     (_, choice), best = jax.lax.while_loop(lambda carry: carry[0][0] != NO_CHOICE, attempt, first)
     return Assessment(Errors(*best[:3]), best[3], zeroed_by(choice))
 
