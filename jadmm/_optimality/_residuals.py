@@ -166,7 +166,7 @@ class KKTTest:
             sum(pairing(price, scale.beyond_rounding(error)) for price, error, scale in terms)
             for terms in (rows, columns)
         )
-        unstationary += sum(jnp.sum(block.shortfall) for block in blocks)
+        unstationary = sum((jnp.sum(block.shortfall) for block in blocks), unstationary)
         # Each term times its gradient has the objective's size, and none of its constant.
         variation = sum(
             jnp.maximum(jnp.abs(inner(slope, part)), jnp.abs(inner(block.error - gradient, part)))
