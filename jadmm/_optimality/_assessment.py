@@ -68,7 +68,7 @@ def assess(program: Program, units: Units, point: PrimalDual, tol: Numeric, alwa
             objective = program.objective(test.point.x)
             return jnp.stack([*map(jnp.maximum, estimate[:3], test.exact(objective)), objective])
 
-        found = run_if(always_exact | (_worst(estimate) <= tol), exact, estimate)
+        found = run_if(always_exact is True or always_exact | (_worst(estimate) <= tol), exact, estimate)
         moved = jnp.max(jnp.where(zeroed, jnp.maximum(distances, 0), 0), axis=1)
         found = jnp.concatenate([jnp.maximum(found[:2], moved), found[2:]])
         is_better = unfused((choice == 0) | (_worst(found) < _worst(best)))
@@ -84,7 +84,7 @@ def assess(program: Program, units: Units, point: PrimalDual, tol: Numeric, alwa
         return jnp.stack([following, jnp.where(is_better, choice, best_choice)]), best
 
     unknown = jnp.full((), jnp.nan, program.precision)
-    first = np.zeros(2, np.int32), np.full(4, np.nan, program.precision)
+    first = jnp.zeros(2, np.int32), jnp.full(4, unknown)
     (_, choice), best = jax.lax.while_loop(lambda carry: carry[0][0] != NO_CHOICE, attempt, first)
     return Assessment(Errors(*best[:3]), best[3], zeroed_by(choice))
 

@@ -23,6 +23,7 @@ from jadmm._solve._driver import AWAITS_REVIEW, Driver, Outcome
 from jadmm._solve._results import solution_of, typed_like
 from jadmm.solvers._base import Solver, Start
 
+FEWEST_ENTRIES = 2**17  # with less data, the half millisecond that each call of a stage takes would show
 # Hashes of the kinds of solve that have been compiled. A wrong answer from it costs only time.
 _compiled: set[int] = set()
 
@@ -42,11 +43,19 @@ class Prepared(NamedTuple):
 
 
 def suits_stages(arguments: PyTree) -> bool:
-    """Whether a solve is eager and on one device. The debugging modes would misread the blanks between stages."""
+    """Whether a solve is eager, large, on one device and not being debugged."""
     if not is_eager() or jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit:
         return False
-    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
-    return not any(is_traced(array) or array.sharding.num_devices > 1 for array in arrays)
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    is_large = sum(array.size for array in arrays) >= FEWEST_ENTRIES
+    return is_large and not any(is_traced(array) or array.sharding.num_devices > 1 for array in arrays)
+
+
+@contextlib.contextmanager
+def _blanks_allowed() -> Iterator[None]:
+    """NaN and inf stand for what a stage does not know yet, which the debugging modes would take for faults."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
 
 
 class StagedSolve:
@@ -63,9 +72,11 @@ class StagedSolve:
         progress: bool,
     ) -> None:
         self._task, self._start, self._progress = Task(problem, solver, tol, max_iter), start, progress
-        _compile_together(self._task, start, history_length, progress)
-        self._prepared, self._outcome = _prepare(self._task, start, history_length)
+        with _blanks_allowed():
+            _compile_together(self._task, start, history_length, progress)
+            self._prepared, self._outcome = _prepare(self._task, start, history_length)
 
+    @_blanks_allowed()
     def advance(self, pause: Array | None = None) -> Solution:
         """The solution at the end, or at the first test from iteration `pause` on."""
         task, prepared = self._task, self._prepared
