@@ -60,15 +60,16 @@ class ADA(Decomposition):
         results = tuple(map(blocks.minimise, range(len(pulls)), pulls, state.results))  # line 3
         images = _images(program, [result.x for result in results])
         eta = add_scale(y, rho / 2, sub(images, demanded))  # line 4
-        zeta = self._mean(blocks, eta)  # line 6
+        state = state._replace(results=results, images=_summed(program, images))
+        # Line 6, the mean of η: the w_k add up to 0, and the mean of the y_k is the last ζ.
+        zeta = add_scale(state.dual, rho / 2, self._shares(blocks, blocks.residual(state)))
         deviation = sub(eta, _spread(program, zeta))
         w = add_scale(w, 1 / rho, deviation)  # line 8
         y = add_scale(eta, -0.5, deviation)  # line 10: y_k = ½(η_k + ζ)
 
         # Rounding would let the shares' sum drift from zero, and the constraint with it.
         w = sub(w, _spread(program, self._mean(blocks, w)))
-        state = state._replace(results=results, images=_summed(program, images), dual=zeta, memory=Shares(images, w, y))
-        return blocks.adapt_penalty(state, y)
+        return blocks.adapt_penalty(state._replace(dual=zeta, memory=Shares(images, w, y)), y)
 
     def first_memory(self, blocks: Blocks, state: Iterate) -> Shares:
         """Shares that spread the residual evenly."""

@@ -91,6 +91,7 @@ def summed_over_devices():
 def every_solver_lowers():
     """The shape of each one's result, since compiling them all twice would take a minute."""
     kinds = [kind for kind in map(vars(solvers).get, solvers.__all__) if issubclass(kind, Solver)]
+    kinds.remove(solvers.BlockSolver)
     with jax.set_mesh(MESH):
         calls = [jax.jit(on_devices(by_row(solved(lasso, kind())))) for kind in kinds]
         shapes = [call.lower(jax.device_put(B, SPLIT), WEIGHT).out_info.shape for call in calls]

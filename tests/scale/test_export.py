@@ -12,6 +12,7 @@ from jadmm import functions as F
 from jadmm.solvers._base import Solver
 
 SOLVERS = [kind for kind in map(vars(solvers).get, solvers.__all__) if issubclass(kind, Solver)]
+SOLVERS.remove(solvers.BlockSolver)
 A = np.arange(12, dtype=np.float32).reshape(3, 4) ** 0.5
 
 

@@ -9,8 +9,8 @@ from tests.scale.processes import report_of
 K, M, N = 68, 13, 29  # no size is a multiple of another, so an array's size shows what it holds
 B = K // 4
 MEMORY = {"Auto": 10, "consensus": 24}  # of Anderson acceleration
-# The arrays of constraint size that the iteration's body reduces. MixedADMM runs its body once for each set.
-VECTORS = {"Auto": 1, "LADMPSAP": 1, "ProxJacobi": 1, "MixedADMM": 1, "ADA": 2, "VariableSplitting": 1, "consensus": 1}
+# The arrays of constraint size that the iteration's body reduces.
+VECTORS = {"Auto": 1, "LADMPSAP": 1, "ProxJacobi": 1, "MixedADMM": 2, "ADA": 2, "VariableSplitting": 1, "consensus": 1}
 
 # Explicit axes are made automatic before a solver sees them, so the solvers take turns, which halves the compiling.
 RUNS = [*zip(VECTORS, itertools.cycle(["Explicit", "Auto"])), ("consensus", "Auto")]

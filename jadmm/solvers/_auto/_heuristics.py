@@ -43,7 +43,6 @@ class Heuristics:
     largest_curvature: float = 1.5  # of the metric's. The map stays averaged up to 2
     fastest_shrink: float = 0.25  # of the Lipschitz factor in one review
     worthwhile_shrink: float = 0.6  # a milder one is not worth the accelerator's memory
-    floor_decay: float = 0.7  # at each review, of the factor that a rejected step showed to be needed
     first_measurement: int = 24  # a solve that has ended by this iteration did not need a better metric
     distortion: float = 10  # how far the curvatures of two entries must have drifted apart for a new metric to pay
     measurement_gaps: tuple[float, float] = (1.2, 2)  # factors on the iteration, after a new metric and after none

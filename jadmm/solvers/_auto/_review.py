@@ -108,11 +108,10 @@ def _with_shrunk_lipschitz(
 ) -> tuple[Parameters, SmoothState, Array]:
     """The Lipschitz factor, lowered toward the curvature seen, if that pays or the map has `changed` anyway."""
     old = parameters.lipschitz
-    shrunk = jnp.maximum(jnp.maximum(smooth.peak, HEURISTICS.fastest_shrink) * old, smooth.floor)
+    shrunk = jnp.maximum(smooth.peak, HEURISTICS.fastest_shrink) * old
     shrinks = is_scheduled & (iteration > 0) & (changed | (shrunk < HEURISTICS.worthwhile_shrink * old))
-    floor = jnp.where(is_scheduled, HEURISTICS.floor_decay, 1) * smooth.floor
     parameters = parameters._replace(lipschitz=jnp.where(shrinks, jnp.minimum(shrunk, old), old))
-    return parameters, smooth._replace(peak=0 * smooth.peak, floor=floor), changed | shrinks
+    return parameters, smooth._replace(peak=0 * smooth.peak), changed | shrinks
 
 
 def _with_measured_metric(
@@ -126,7 +125,7 @@ def _with_measured_metric(
         metrics = smooth_metrics(sweep.program, sweep.groups, x, [1 if c is None else geometric_mean(c) for c in first])
         return {index: metrics[index] / first[index] for index in parameters.corrections}
 
-    count = old.iteration.astype(smooth.floor.dtype)
+    count = old.iteration.astype(smooth.peak.dtype)
     is_due = (count >= smooth.next_measurement) & ~parameters.is_plain
     corrections = run_if(is_due, measure, parameters.corrections)
     ratios = [corrections[index] / correction for index, correction in parameters.corrections.items()]
@@ -134,5 +133,5 @@ def _with_measured_metric(
     is_new = jnp.isfinite(most) & (least > 0) & (most > HEURISTICS.distortion * least)
     following = jnp.where(is_due, jnp.where(is_new, *HEURISTICS.measurement_gaps) * count, smooth.next_measurement)
     measured = parameters._replace(corrections=corrections, lipschitz=jnp.ones_like(parameters.lipschitz))
-    smooth = smooth._replace(next_measurement=following, floor=jnp.where(is_new, 0, smooth.floor))
+    smooth = smooth._replace(next_measurement=following)
     return select(is_new, measured, parameters), smooth, is_new

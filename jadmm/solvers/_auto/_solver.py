@@ -116,7 +116,7 @@ class Auto(Solver[AutoPlan, AutoSetup, AutoState]):
             direction = optax.tree.sub(position, sweep.position_at(parameters, form.lift_point(start.earlier))[0])
         if sweep.smooth.has_smooth:
             blank = Linearisation(0 * one, optax.tree.zeros_like(position.x))
-            smooth = SmoothState(position, blank, 0 * one, 0 * one, HEURISTICS.first_measurement * one)
+            smooth = SmoothState(position, blank, 0 * one, HEURISTICS.first_measurement * one)
         return AutoState(
             position=position,
             image=position,
@@ -177,19 +177,18 @@ def _guard_curvature(sweep: Sweep, old: AutoState, new: AutoState, here: Lineari
     step = optax.tree.sub(x, last.position.x)
     ratio = curvature_ratio(last.linearisation, here, step, x, lambda v: inner(v, sweep.smooth_metric(parameters, v)))
     growth = lipschitz_growth(ratio, HEURISTICS.largest_curvature)
-    failed, lipschitz = growth > 1, growth * parameters.lipschitz
+    failed = growth > 1
     position, linearisation, image, outputs = select(
         failed,
         (last.position, last.linearisation, old.image, old.outputs),
         (old.position, here, new.image, new.outputs),
     )
-    peak, floor = jnp.maximum(last.peak, ratio), jnp.where(failed, lipschitz, last.floor)
     return new._replace(
         position=position,
         image=image,
         outputs=outputs,
-        parameters=parameters._replace(lipschitz=lipschitz),
-        smooth=SmoothState(position, linearisation, peak, floor, last.next_measurement),
+        parameters=parameters._replace(lipschitz=growth * parameters.lipschitz),
+        smooth=SmoothState(position, linearisation, jnp.maximum(last.peak, ratio), last.next_measurement),
         is_stale=failed,
     )
 

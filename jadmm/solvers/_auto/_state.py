@@ -23,14 +23,12 @@ class SmoothState(NamedTuple):
 
     Attributes:
         peak: The most curvature seen since the last review, next to the metric's.
-        floor: The Lipschitz factor that the last rejected step showed to be needed.
         next_measurement: The iteration from which the metric is measured again.
     """
 
     position: Position
     linearisation: Linearisation
     peak: Array
-    floor: Array
     next_measurement: Array
 
 
