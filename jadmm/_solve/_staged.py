@@ -44,7 +44,7 @@ class Prepared(NamedTuple):
 
 def suits_stages(arguments: PyTree) -> bool:
     """Whether a solve is eager, large, on one device and not being debugged."""
-    if not is_eager() or jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit:
+    if not is_eager() or jax.debug_nans.value or jax.debug_infs.value or jax.config.values["jax_disable_jit"]:
         return False
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
     is_large = sum(array.size for array in arrays) >= FEWEST_ENTRIES
