@@ -47,6 +47,7 @@ def learning_a_weight(slope, difference, before, after, log_weights, busy, **_):
 
 
 CLAIMS = [first_problem, phase_transition, video_background, own_prox, learning_a_weight]
+MARKS = {phase_transition: pytest.mark.slow, learning_a_weight: pytest.mark.slow}
 
 
 def code_cells(path):
@@ -61,7 +62,11 @@ def test_a_notebook_is_stored_without_outputs(path):
 
 
 @pytest.mark.parametrize(
-    ("path", "claims"), [pytest.param(*pair, id=pair[0].stem) for pair in zip(NOTEBOOKS, CLAIMS, strict=True)]
+    ("path", "claims"),
+    [
+        pytest.param(*pair, id=pair[0].stem, marks=MARKS.get(pair[1], ()))
+        for pair in zip(NOTEBOOKS, CLAIMS, strict=True)
+    ],
 )
 def test_a_notebook_runs_and_its_claims_hold(path, claims, tmp_path, monkeypatch):
     def show():

@@ -15,8 +15,8 @@ QUICK = [
     ("quadratic program", np.float64),
     ("linear program", np.float32),
     ("exact fit, SquaredL2Norm", np.float64),
-    ("inequalities", np.float32),
-    ("LInfBall + NuclearNorm", np.float64),
+    pytest.param("inequalities", np.float32, marks=pytest.mark.slow),
+    pytest.param("LInfBall + NuclearNorm", np.float64, marks=pytest.mark.slow),
     ("two barriers + Quantile of Broadcast", np.float64),
     ("flattening + L1Norm on everything", np.float32),
 ]
