@@ -100,9 +100,7 @@ def _distances_from_zero(program: Program, units: Units, point: PrimalDual) -> A
     prices += [(rms(jnp.abs(n) / group.spread(gain)), part) for group, gain, part, n in entries if n is not None]
     largest = largest_by_part((p[0] for p in prices), (p[1] for p in prices), len(units.length), program.precision)
     price, length = jnp.stack(largest), jnp.stack(balanced_length(program, units, point.x))
-    return jnp.stack(
-        [divide(length, jnp.stack(units.length), length), divide(price, jnp.stack(units.slope), -jnp.sign(price))]
-    )
+    return jnp.stack([divide(length, jnp.stack(units.length), length), divide(price, jnp.stack(units.slope), -1)])
 
 
 def _with_zeros(program: Program, units: Units, point: PrimalDual, zeroed: Array) -> PrimalDual:
