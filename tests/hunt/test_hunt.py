@@ -18,6 +18,7 @@ QUICK = [
     pytest.param("inequalities", np.float32, marks=pytest.mark.slow),
     pytest.param("LInfBall + NuclearNorm", np.float64, marks=pytest.mark.slow),
     ("two barriers + Quantile of Broadcast", np.float64),
+    ("large logarithm", np.float64),
     ("flattening + L1Norm on everything", np.float32),
 ]
 

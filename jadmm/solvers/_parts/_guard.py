@@ -13,7 +13,19 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import Checked, Numeric, PyTree, Requirements, as_parameter, converted, divide, epsilon, inner, norm
+from jadmm._core import (
+    Checked,
+    Numeric,
+    PyTree,
+    Requirements,
+    as_parameter,
+    converted,
+    divide,
+    epsilon,
+    finite_or,
+    inner,
+    norm,
+)
 from jadmm._problem import Arrays, Program
 
 ROUNDING = 100  # in machine precisions
@@ -76,4 +88,5 @@ def curvature_ratio(
 
 def lipschitz_growth(ratio: Array, limit: float = 1.0) -> Array:
     """The factor on a Lipschitz estimate: 1 if the curvature's `ratio` to it is within `limit`."""
-    return jnp.where(ratio <= limit, 1, jnp.clip(ratio, LEAST_GROWTH, MOST_GROWTH))
+    # A step that overflowed or left the domain may have been only a little too long.
+    return jnp.where(ratio <= limit, 1, jnp.clip(finite_or(ratio), LEAST_GROWTH, MOST_GROWTH))
