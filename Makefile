@@ -31,7 +31,7 @@ test-optimised: $(VENV)/.test
 	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/python -m pytest -q tests/test_demo.py \
 		'tests/test_docs.py::test_the_code_of_a_page_runs[README.md]'
 
-# Every model under the default solver, derivatives under every solver, and the longest notebooks.
+# The papers' experiments, every model under the default solver, derivatives under every solver, and long notebooks.
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m slow
 

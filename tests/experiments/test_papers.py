@@ -8,6 +8,8 @@ from sklearn.datasets import dump_svmlight_file
 
 from experiments.__main__ import NAMES, main
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def quick(tmp_path):

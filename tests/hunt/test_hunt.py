@@ -17,7 +17,7 @@ QUICK = [
     ("exact fit, SquaredL2Norm", np.float64),
     pytest.param("inequalities", np.float32, marks=pytest.mark.slow),
     pytest.param("LInfBall + NuclearNorm", np.float64, marks=pytest.mark.slow),
-    ("two barriers + Quantile of Broadcast", np.float64),
+    pytest.param("two barriers + Quantile of Broadcast", np.float64, marks=pytest.mark.slow),
     ("large logarithm", np.float64),
     ("flattening + L1Norm on everything", np.float32),
 ]

@@ -6,6 +6,8 @@ import pytest
 import jadmm
 from jadmm import models
 
+pytestmark = pytest.mark.slow
+
 
 def error(estimate, truth):
     return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
