@@ -1,6 +1,8 @@
 """Set-up shared by the tests and the docstring examples."""
 
+import gc
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +28,15 @@ collect_ignore = ["tests/scale/four_devices.py", "tests/scale/manual_axes.py"]
 def _example_names(doctest_namespace):
     doctest_namespace.update({name: getattr(jadmm, name) for name in jadmm.__all__})
     doctest_namespace.update(jadmm=jadmm, jax=jax, jnp=jnp, np=np, F=jadmm.functions, ops=jadmm.operators)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_to_compile():
+    """Cached programs hold memory maps, of which Linux allows a process 65,530 by default."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
