@@ -40,9 +40,12 @@ class Goal(Module):
     tol: Array
     is_gap: bool = static(default=False)
 
+    def counted(self, errors: Errors) -> Errors:
+        """The errors, with 0 for the one that does not count."""
+        return errors._replace(dual=jnp.zeros_like(errors.dual)) if self.is_gap else errors
+
     def distance(self, errors: Errors) -> Array:
-        """The worst of the errors that count."""
-        return (errors._replace(dual=errors.primal) if self.is_gap else errors).worst
+        return self.counted(errors).worst
 
 
 def relative(error: Numeric, scale: Array) -> Array:

@@ -190,8 +190,7 @@ class Driver:
             finished = self._is_ending(outcome) | (status != RUNNING)
             _progress.report(iteration, self.max_iter, errors.primal, errors.dual, finished)
         deferred = in_doubt & self.in_stages
-        if not self.goal.is_gap:
-            outcome = outcome._replace(state=run.informed(outcome.state, jnp.stack(errors[:2])))
+        outcome = outcome._replace(state=run.informed(outcome.state, jnp.stack(self.goal.counted(errors))))
         if isinstance(run, Relay):
             outcome = outcome._replace(state=run.noted(outcome.state, *seen, tol))
         if (best := outcome.best) is not None:

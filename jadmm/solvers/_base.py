@@ -105,7 +105,6 @@ class Solver(Checked, Generic[PlanT, SetupT, IterateT]):
 
     _follows_paths: ClassVar[bool] = False  # whether a warm start uses the start before it too
     _keeps_best: ClassVar[bool] = False  # whether a solve returns an earlier point in place of a far worse last one
-    _shortest_stride: ClassVar[int] = 1  # iterations between the tests that the method does not ask for
 
     def init(self, problem: Problem, init: PyTree = None) -> State:
         """The state before the first step; `init` is as in `solve`."""
@@ -147,8 +146,12 @@ class Solver(Checked, Generic[PlanT, SetupT, IterateT]):
         """Whether the test should come now, `untested` iterations after the last one and before the stride's end."""
         return False
 
-    def _informed(self, iterate: IterateT, residuals: Array) -> IterateT:
-        """The iterate once it knows its primal and dual residuals, both of which must fall."""
+    def _shortest_stride(self, iterate: IterateT) -> Array | int:
+        """The iterations from here to the next test that the method does not ask for."""
+        return 1
+
+    def _informed(self, iterate: IterateT, errors: Array) -> IterateT:
+        """The iterate once it knows its primal residual, dual residual and gap, with 0 for one that need not fall."""
         return iterate
 
     def _review(self, setup: SetupT, iterate: IterateT) -> IterateT:
@@ -212,10 +215,10 @@ class Run:
         return self.solver._awaits_test(iterate, tol, untested)
 
     def shortest_stride(self, iterate: PyTree) -> Array | int:
-        return self.solver._shortest_stride
+        return self.solver._shortest_stride(iterate)
 
-    def informed(self, iterate: PyTree, residuals: Array) -> PyTree:
-        return self.solver._informed(iterate, residuals)
+    def informed(self, iterate: PyTree, errors: Array) -> PyTree:
+        return self.solver._informed(iterate, errors)
 
     def point(self, iterate: PyTree) -> PrimalDual:
         return self.solver._point(self.setup, iterate)

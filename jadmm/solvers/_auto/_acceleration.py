@@ -37,7 +37,9 @@ def _combine(weights: Array, rows: Array) -> Array:
 
 
 class Accelerator(Module):
-    """No acceleration: the plain iteration."""
+    """No acceleration: the plain iteration. `size` is the norm of the last T(w) − w."""
+
+    size: Array
 
     def restarted(self, condition: Array) -> Accelerator:
         """Where `condition` holds, the accelerator without what it knew about T, which has changed."""
@@ -45,7 +47,7 @@ class Accelerator(Module):
 
     def step(self, point: PyTree, image: PyTree, metric: WeightedBy) -> Step:
         """The next point, from `image` = T(point)."""
-        return Step(image, self, jnp.array(False))
+        return Step(image, Accelerator(_size(optax.tree.sub(image, point), metric)), jnp.array(False))
 
 
 class Anderson(Accelerator):
@@ -59,7 +61,6 @@ class Anderson(Accelerator):
     images: PyTree
     gram: Array
     count: Array  # steps since the last restart
-    size: Array
     boost: Array
 
     @staticmethod
@@ -68,7 +69,7 @@ class Anderson(Accelerator):
         # Flat rows, or XLA copies the whole ring to reshape it for each product.
         ring = jax.tree.map(lambda leaf: jnp.zeros((memory + 1, leaf.size), leaf.dtype), point)
         zero, gram = jnp.zeros((), dtype), jnp.zeros((memory + 1, memory + 1), dtype)
-        return Anderson(ring, ring, gram, jnp.zeros((), jnp.int32), zero, zero)
+        return Anderson(zero, ring, ring, gram, jnp.zeros((), jnp.int32), zero)
 
     def restarted(self, condition: Array) -> Accelerator:
         return replace(self, count=jnp.where(condition, 0, self.count))
@@ -98,7 +99,7 @@ class Anderson(Accelerator):
         weights = jnp.where(rejected, newest.astype(dtype), weights)
         shares = newest.astype(dtype) - weights + jnp.roll(weights, -1)
         following = jax.tree.map(lambda f, ring: _combine(shares, ring).reshape(f.shape) + boost * f, residual, images)
-        state = Anderson(residuals, images, gram, jnp.where(rejected, 0, self.count + 1), size, boost)
+        state = Anderson(size, residuals, images, gram, jnp.where(rejected, 0, self.count + 1), boost)
         return Step(following, state, jnp.array(False), rejected)
 
 
@@ -130,12 +131,11 @@ class Halpern(Accelerator):
     reflection: Array
     count: Array
     first_size: Array
-    size: Array
 
     @staticmethod
     def start(point: PyTree, reflection: float) -> Halpern:
         zero = jnp.zeros((), real_dtype(jax.tree.leaves(point)[0].dtype))
-        return Halpern(point, zero + reflection, zero, zero, zero)
+        return Halpern(zero, point, zero + reflection, zero, zero)
 
     def restarted(self, condition: Array) -> Accelerator:
         return replace(self, count=jnp.where(condition, 0, self.count))
@@ -150,4 +150,4 @@ class Halpern(Accelerator):
         following = optax.incremental_update(anchor, reflected, 1 / (self.count + 2))
         enough, enough_if_rising = HEURISTICS.restart_decays
         restart = (size <= enough * first_size) | ((size <= enough_if_rising * first_size) & (size > self.size))
-        return Step(following, Halpern(anchor, self.reflection, self.count + 1, first_size, size), restart & ~fresh)
+        return Step(following, Halpern(size, anchor, self.reflection, self.count + 1, first_size), restart & ~fresh)

@@ -41,6 +41,11 @@ class Heuristics:
     runaway: float = 18  # a penalty whose logarithm gets this far suggests that there is no solution
     largest_log_penalty: float = 25  # which keeps its square within single precision
 
+    # Convergence tests
+    forecast_margin: float = 0.9  # of the tolerance. A test that fails costs more than an iteration too many
+    test_growth: tuple[int, int] = (2, 4)  # early forecasts are poor, so a stride is this multiple of the count, plus this
+    longest_untested: int = 25  # later ones only feed the search for stalls, whose windows are as long
+
     # Cycles of the penalties in a slow tail
     first_cycle: int = 100  # a solve that ends sooner has no tail
     dual_leads: tuple[float, float] = (20, 300)  # the ratios of the residuals at which a cycle starts and ends

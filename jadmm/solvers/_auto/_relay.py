@@ -140,10 +140,10 @@ class Relay(Run):
             state = _with_leg(state, is_second, iterate)
         return state, iteration
 
-    def informed(self, state: RelayState, residuals: Array) -> RelayState:
+    def informed(self, state: RelayState, errors: Array) -> RelayState:
         for is_second, run, iterate in self._legs(state):
             is_running = (state.stage == SECOND) == is_second
-            state = _with_leg(state, is_second, run.informed(iterate, jnp.where(is_running, residuals, jnp.nan)))
+            state = _with_leg(state, is_second, run.informed(iterate, jnp.where(is_running, errors, jnp.nan)))
         return state
 
     def awaits_test(self, state: RelayState, tol: Array, untested: Array) -> Array:
@@ -153,7 +153,7 @@ class Relay(Run):
 
     def shortest_stride(self, state: RelayState) -> Array | int:
         return self._of_running(
-            state, [np.int32(run.shortest_stride(iterate)) for _, run, iterate in self._legs(state)]
+            state, [cast(run.shortest_stride(iterate), np.int32) for _, run, iterate in self._legs(state)]
         )
 
     def point(self, state: RelayState) -> PrimalDual:

@@ -14,6 +14,7 @@ from jadmm._linalg import run_if
 from jadmm._problem import PrimalDual, Problem, Program, Units, may_be_undefined, origin
 from jadmm.solvers._auto._acceleration import Accelerator, Anderson, Halpern, Step
 from jadmm.solvers._auto._cycle import Cycle
+from jadmm.solvers._auto._forecast import Forecast
 from jadmm.solvers._auto._forms import unflatten
 from jadmm.solvers._auto._heuristics import HEURISTICS
 from jadmm.solvers._auto._plan import AutoPlan, make_plan
@@ -114,10 +115,17 @@ class Auto(Solver[AutoPlan, AutoSetup, AutoState]):
         return iterate.is_stale | (iterate.iteration >= iterate.next_review)
 
     def _awaits_test(self, iterate: AutoState, tol: Array, untested: Array) -> Array:
-        return (iterate.cycle.steps > 0) & (iterate.iteration >= iterate.next_review)
+        ends_cycle_step = (iterate.cycle.steps > 0) & (iterate.iteration >= iterate.next_review)
+        return ends_cycle_step | iterate.forecast.passes(iterate.accelerator.size, iterate.parameters.penalties, tol)
 
-    def _informed(self, iterate: AutoState, residuals: Array) -> AutoState:
-        return iterate._replace(cycle=iterate.cycle.informed(residuals))
+    def _shortest_stride(self, iterate: AutoState) -> Array:
+        multiple, more = HEURISTICS.test_growth
+        stride = jnp.minimum(multiple * iterate.iteration + more, HEURISTICS.longest_untested)
+        return jnp.where(iterate.iteration > 0, stride, 1)
+
+    def _informed(self, iterate: AutoState, errors: Array) -> AutoState:
+        forecast = iterate.forecast.informed(errors, iterate.accelerator.size, iterate.parameters.penalties)
+        return iterate._replace(cycle=iterate.cycle.informed(errors[:2]), forecast=forecast)
 
     def _review(self, setup: AutoSetup, old: AutoState) -> AutoState:
         return review(setup.sweep, old, always_restarts=self.acceleration == "halpern")
@@ -163,6 +171,7 @@ class Auto(Solver[AutoPlan, AutoSetup, AutoState]):
             reviewed=variables(sweep, parameters, position, outputs),
             trend=jnp.zeros_like(parameters.penalties),
             cycle=Cycle.start(one.dtype),
+            forecast=Forecast.start(one.dtype),
             smooth=smooth,
             iteration=jnp.zeros((), jnp.int32),
             next_review=jnp.where(level > 0, HEURISTICS.warm_wait, 0).astype(jnp.int32),
@@ -173,7 +182,7 @@ class Auto(Solver[AutoPlan, AutoSetup, AutoState]):
 
     def _accelerator(self, position: Position, sweep: Sweep) -> Accelerator:
         if self.acceleration is None:
-            return Accelerator()
+            return Accelerator(jnp.zeros((), sweep.program.precision))
         if self.acceleration == "halpern":
             return Halpern.start(position, HEURISTICS.smooth_reflection if sweep.smooth.has_smooth else 2.0)
         (fewest, most), size = HEURISTICS.memory, sum(map(real_size, jax.tree.leaves(position)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -77,8 +77,6 @@ class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
         [0.0, 1.0]
     """
 
-    _shortest_stride: ClassVar[int] = 2 * LONGEST_UNTESTED  # a point between two centres seldom passes
-
     def _advance(self, setup: NewtonSetup, old: NewtonState) -> NewtonState:
         """One Newton step, and a new centre if that has solved the subproblem well enough."""
         side, centre = setup.side, setup.centre(old)
@@ -109,6 +107,9 @@ class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
 
     def _awaits_test(self, iterate: NewtonState, tol: Array, untested: Array) -> Array:
         return (iterate.steps == 0) & ((iterate.residual <= PROMISING * tol) | (untested >= LONGEST_UNTESTED))
+
+    def _shortest_stride(self, iterate: NewtonState) -> int:
+        return 2 * LONGEST_UNTESTED  # a point between two centres seldom passes
 
     def _prepare(self, program: Program, units: Units, start: PrimalDual) -> NewtonPlan:
         method = cheapest_method(program := jax.lax.stop_gradient(program))
