@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import PyTree, divide, noise, norm, own_settings, real_dtype, select
+from jadmm._core import PyTree, divide, epsilon, noise, norm, own_settings, real_dtype, select
 
 # Power iteration approaches from below and stops with about POWER_ERROR of the value missing.
 POWER_ERROR = 0.015
 POWER_MARGIN = 1.05
+SMALLEST_SKETCHED, SKETCH_SHARE = 300, 10  # a side, and its ratio to the sketch, which costs a sixth of an SVD
+SKETCH_ROUNDING = 30  # machine precisions
 
 
 def _guarded(factorise: Callable[[Array], Any], matrix: Array) -> Any:
@@ -42,7 +44,21 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 
 @jax.custom_jvp
 def singular_values(matrix: Array) -> Array:
-    return _guarded(lambda m: jnp.linalg.svd(m, full_matrices=False, compute_uv=False), matrix)
+    """A large matrix is first projected on the span of a few of its random images, which holds one of low rank."""
+
+    def of(matrix: Array) -> Array:
+        return _guarded(lambda m: jnp.linalg.svd(m, full_matrices=False, compute_uv=False), matrix)
+
+    side = min(matrix.shape[-2:])
+    if matrix.ndim > 2 or side < SMALLEST_SKETCHED:
+        return of(matrix)
+    width = side // SKETCH_SHARE
+    basis = orthonormalise(matrix @ noise(jax.ShapeDtypeStruct((matrix.shape[1], width), matrix.dtype)))
+    part = adjoint_product(basis, matrix)
+    # The largest entries, since squares could vanish.
+    missed, size = jnp.max(jnp.abs(matrix - basis @ part)), jnp.max(jnp.abs(matrix))
+    is_held = missed <= SKETCH_ROUNDING * epsilon(matrix.dtype) * size
+    return jax.lax.cond(any_instance(~is_held), lambda: of(matrix), lambda: jnp.pad(of(part), (0, side - width)))
 
 
 @singular_values.defjvp

@@ -10,18 +10,33 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._core import Module, divide, epsilon, finite_or, inner, noise, norm, own_settings, squared
+from jadmm._core import Module, Numeric, divide, epsilon, finite_or, inner, noise, norm, own_settings, squared
 from jadmm._linalg import hermitian
 
 SMALLEST_WARM_SIDE = 64  # below this an exact SVD is as fast
 SPARE_COLUMNS = 4  # Ritz values that must lie under the threshold before a subspace is trusted
 MAX_SWEEPS = 4
+GRAM_RANGE = 300  # a Gram matrix loses as many precisions as the matrix is larger than the threshold
 
 
 @jax.custom_jvp
 def threshold_singular_values(matrix: Array, threshold: Array) -> Array:
-    left, values, right = _linalg.svd(matrix)
-    return (left * jnp.maximum(values - threshold, 0)[..., None, :]) @ right
+    """By an SVD, or three times sooner from the Gram matrix where that is about as accurate."""
+
+    def by_svd() -> Array:
+        left, values, right = _linalg.svd(matrix)
+        return (left * jnp.maximum(values - threshold, 0)[..., None, :]) @ right
+
+    def by_gram() -> Array:
+        is_wide = matrix.shape[0] < matrix.shape[1]
+        values, right = _gram_pairs(scaled.T if is_wide else scaled)
+        shrinking = _shrinking(values, right, 1)
+        return shrinking.T @ matrix if is_wide else matrix @ shrinking
+
+    if matrix.ndim > 2 or min(matrix.shape) < SMALLEST_WARM_SIDE:
+        return by_svd()
+    scaled = matrix / threshold  # whose squares can neither overflow nor vanish, if they matter
+    return jax.lax.cond(_linalg.any_instance(~(norm(scaled) <= GRAM_RANGE)), by_svd, by_gram)
 
 
 @threshold_singular_values.defjvp
@@ -170,18 +185,25 @@ def _triplets(matrix: Array, image: Array) -> tuple[Array, Array, Array, Array]:
     return jax.lax.cond(_linalg.any_instance(~attempt[-1]), by_svd, lambda: attempt)
 
 
+def _gram_pairs(matrix: Array) -> tuple[Array, Array]:
+    """The singular values of a tall matrix and its right singular vectors, largest first."""
+    squares, right = _linalg.eigh(hermitian(matrix) @ matrix)
+    return jnp.sqrt(jnp.maximum(squares[::-1], 0)), right[:, ::-1]
+
+
+def _shrinking(values: Array, right: Array, threshold: Numeric) -> Array:
+    """What thresholding multiplies a matrix by, on the right."""
+    return (right * divide(jnp.maximum(values - threshold, 0), values)) @ hermitian(right)
+
+
 def _exactly(matrix: Array, threshold: Array, width: int) -> tuple[Array, Array, Array]:
     """Thresholding of a tall matrix, with its leading right singular vectors and its rank."""
-
-    def by_gram() -> tuple[Array, Array]:
-        squares, right = _linalg.eigh(hermitian(matrix) @ matrix)
-        return jnp.sqrt(jnp.maximum(squares[::-1], 0)), right[:, ::-1]
 
     def by_svd() -> tuple[Array, Array]:
         _, values, right = _linalg.svd(matrix)
         return values, hermitian(right)
 
-    values, right = jax.lax.cond(_gram_resolves(squared(threshold), inner(matrix, matrix)), by_gram, by_svd)
-    gain = divide(jnp.maximum(values - threshold, 0), values)
-    result = matrix @ ((right * gain) @ hermitian(right))
+    resolves = _gram_resolves(squared(threshold), inner(matrix, matrix))
+    values, right = jax.lax.cond(resolves, lambda: _gram_pairs(matrix), by_svd)
+    result = matrix @ _shrinking(values, right, threshold)
     return result, right[:, :width], jnp.sum(values > threshold, dtype=jnp.int32)
