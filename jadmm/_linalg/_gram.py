@@ -187,18 +187,26 @@ class _FactorSpectrum(Spectrum):
 
 
 class _KroneckerSpectrum(Spectrum):
-    """Factors on several axes commute, so their eigenvalues add."""
+    """Factors on several axes commute, so their eigenvalues add.
+
+    A basis with fewer vectors than its axis has one more eigenvalue, 0, which stands for all other directions.
+    """
 
     bases: tuple[Array, ...]
     axes: tuple[int, ...] = static()
 
     def apply(self, fn: Callable[[Array], Array], x: Array) -> Array:
-        for basis, axis in zip(self.bases, self.axes, strict=True):
-            x = along(basis, x, axis)
-        x = fn(self.values + self.shift) * x
-        for basis, axis in zip(self.bases, self.axes, strict=True):
-            x = along(basis, x, axis, adjoint=True)
-        return x
+        def filtered(gains: Array, x: Array, done: int) -> Array:
+            if done == len(self.axes):
+                return gains * x
+            basis, axis = self.bases[done], self.axes[done]
+            if basis.shape[0] == basis.shape[1]:
+                return along(basis, filtered(gains, along(basis, x, axis), done + 1), axis, adjoint=True)
+            own, rest = jnp.split(gains, [len(basis)], axis)
+            inside = filtered(own - rest, along(basis, x, axis), done + 1)
+            return filtered(rest, x, done + 1) + along(basis, inside, axis, adjoint=True)
+
+        return filtered(fn(self.values + self.shift), x, 0)
 
 
 class _DenseSpectrum(Spectrum):
@@ -221,6 +229,12 @@ def _eigenpairs(symmetric: Array) -> tuple[Array, Array]:
     return jnp.where(values <= noise, 0, values), _dense.hermitian(vectors)
 
 
+def _row_eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """Those of FᴴF in the span of a wide F's rows."""
+    values, rotation = _eigenpairs(matrix @ _dense.hermitian(matrix))
+    return values, (divide(1, jnp.sqrt(values))[:, None] * rotation) @ matrix
+
+
 def diagonalise(gram: Gram, struct: ShapeDtypeStruct) -> Spectrum:
     """The spectrum of a diagonalisable `gram` on arrays like `struct`, factorised on the smaller side."""
     if gram.transform:
@@ -230,8 +244,7 @@ def diagonalise(gram: Gram, struct: ShapeDtypeStruct) -> Spectrum:
     axes = tuple(factor.axis for factor in gram.factors)
     matrix = gram.factors[0].matrix
     if len(axes) == 1 and matrix.shape[0] < matrix.shape[1]:
-        values, rotation = _eigenpairs(matrix @ _dense.hermitian(matrix))
-        basis = (divide(1, jnp.sqrt(values))[:, None] * rotation) @ matrix
+        values, basis = _row_eigenpairs(matrix)
         return _FactorSpectrum(values, gram.diagonal, basis, axes[0])
     if len(axes) > 1:
         return replace(_kronecker(gram.factors, len(struct.shape))[0], shift=gram.diagonal)
@@ -241,7 +254,14 @@ def diagonalise(gram: Gram, struct: ShapeDtypeStruct) -> Spectrum:
 
 def _kronecker(factors: Sequence[Factor], ndim: int) -> tuple[Spectrum, list[Array]]:
     """The spectrum of a sum of factors on different axes, and each factor's share of the eigenvalues."""
-    pairs = [_eigenpairs(_dense.hermitian(factor.matrix) @ factor.matrix) for factor in factors]
+
+    def eigenpairs(matrix: Array) -> tuple[Array, Array]:
+        if 2 * matrix.shape[0] > matrix.shape[1]:  # a thin basis would save few operations
+            return _eigenpairs(_dense.hermitian(matrix) @ matrix)
+        values, basis = _row_eigenpairs(matrix)
+        return jnp.pad(values, (0, 1)), basis
+
+    pairs = [eigenpairs(factor.matrix) for factor in factors]
     axes = tuple(factor.axis for factor in factors)
     shares = [_on_axis(values, axis, ndim) for (values, _), axis in zip(pairs, axes, strict=True)]
     return _KroneckerSpectrum(functools.reduce(jnp.add, shares), 0.0, tuple(basis for _, basis in pairs), axes), shares

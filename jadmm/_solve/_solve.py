@@ -41,6 +41,7 @@ from jadmm._problem import ADVICE, Problem, Solution, Status
 from jadmm._solve import _progress
 from jadmm._solve._driver import Driver
 from jadmm._solve._results import solution_of, typed_like
+from jadmm._solve._row_space import lifted, reduced, row_spaces
 from jadmm._solve._staged import Task, is_debugging, solve_in_stages, suits_stages
 from jadmm._solve._working_set import WorkingSet
 from jadmm.solvers import Auto
@@ -150,8 +151,11 @@ def _solve(task: Task, start: Start | None, history_length: int | None, progress
         problem, solver, goal, max_iter = task
 
         def plainly() -> Solution:
-            run, state = solver._run(problem, start)
-            return solution_of(run, *Driver(run, goal, max_iter, progress).solve(state, history_length))
+            spaces = [space for space in row_spaces(problem, solver) if space.pays]
+            bases, smaller, warm = reduced(spaces, tuple(s.directions(problem)[0] for s in spaces), problem, start)
+            run, state = solver._run(smaller, warm)
+            solution = solution_of(run, *Driver(run, goal, max_iter, progress).solve(state, history_length))
+            return lifted(spaces, bases, problem, solution) if spaces else solution
 
         if not (working_set := WorkingSet.of(problem, solver, goal, bool(history_length or progress))):
             return plainly()

@@ -20,9 +20,10 @@ from jax import Array
 from jadmm._core import PyTree, QuickJit, Static, cast, is_eager, is_traced, own_settings, replace
 from jadmm._optimality import Goal
 from jadmm._parallel import automatic_axes, explicit_mesh, typed
-from jadmm._problem import Problem, Solution, Status, Units
+from jadmm._problem import Arrays, Problem, Solution, Status, Units
 from jadmm._solve._driver import AWAITS_REVIEW, Driver, Outcome
 from jadmm._solve._results import solution_of, typed_like
+from jadmm._solve._row_space import RowSpace, lifted, reduced, row_spaces
 from jadmm._solve._working_set import WorkingSet
 from jadmm.solvers._base import Solver, Start
 
@@ -61,7 +62,20 @@ def solve_in_stages(task: Task, start: Start | None, history_length: int | None,
         solution = _on_working_set(working_set, task, start)
         if int(solution.status) == Status.CONVERGED:
             return solution
-    return StagedSolve(task, start, history_length, progress).advance()
+    spaces, directions = _narrowed_row_spaces(task)
+    if not spaces:
+        return StagedSolve(task, start, history_length, progress).advance()
+    bases, smaller, warm = _reduced(spaces, directions, task.problem, start)
+    solution = StagedSolve(task._replace(problem=smaller), warm, history_length, progress).advance()
+    return _lifted(spaces, bases, task.problem, solution)
+
+
+def _narrowed_row_spaces(task: Task) -> tuple[tuple[RowSpace, ...], Arrays]:
+    """Those that pay at the data's ranks, which a traced solve cannot know; and their directions."""
+    spaces = row_spaces(task.problem, task.solver)
+    found = zip(spaces, _directions(spaces, task.problem) if spaces else (), strict=True)
+    kept = {narrow: rows for space, (rows, rank) in found if (narrow := space.narrowed(int(rank))).pays}
+    return tuple(kept), tuple(kept.values())
 
 
 @contextlib.contextmanager
@@ -144,6 +158,15 @@ def _on_working_set(working_set: WorkingSet, task: Task, start: Start | None) ->
     with own_settings(), automatic_axes((task, start)) as ((problem, solver, goal, max_iter), warm):
         solution = working_set.solve(problem, solver, warm, goal, max_iter)
     return typed_like(task.problem, solution, explicit_mesh((task, start)))
+
+
+@functools.partial(QuickJit, static_argnums=0)
+@own_settings()
+def _directions(spaces: tuple[RowSpace, ...], problem: Problem) -> list[tuple[Array, Array]]:
+    return [space.directions(problem) for space in spaces]
+
+
+_reduced, _lifted = (QuickJit(own_settings()(function), static_argnums=0) for function in (reduced, lifted))
 
 
 @functools.partial(QuickJit, static_argnums=2)

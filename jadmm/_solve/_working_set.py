@@ -15,14 +15,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import Packing, PyTree, flags, gradient, replace, zeros
+from jadmm._core import PyTree, flags, gradient, replace, zeros
 from jadmm._optimality import Goal
 from jadmm._problem import Group, Problem, Solution, Status
 from jadmm._solve._driver import Driver
+from jadmm._solve._reducing import may_be_reduced, with_block, with_item
 from jadmm._solve._results import solution_of
 from jadmm.operators import Identity, Operator
 from jadmm.operators._base import adjoint, target_of
-from jadmm.solvers import Auto
 from jadmm.solvers._base import Solver, Start, path_origin
 
 FEWEST_ENTRIES = 2048  # below this, a product with all the columns costs about as much as choosing some
@@ -53,12 +53,9 @@ class WorkingSet:
     @staticmethod
     def of(problem: Problem, solver: Solver, goal: Goal, is_watched: bool = False) -> WorkingSet | None:
         """The one that the problem's structure allows, if there is one. A history or a progress bar needs one loop."""
-        if not (isinstance(solver, Auto) and solver.working_set) or goal.is_gap or is_watched:
+        if not may_be_reduced(problem, solver) or goal.is_gap or is_watched or any(problem._layout.senses):
             return None
-        groups = problem._groups
-        if problem._smooth is not None or any(problem._layout.senses) or any(group.batch for group in groups):
-            return None
-        for position, group in enumerate(groups):
+        for position, group in enumerate(problem._groups):
             if _is_wide_and_sparse(group) and all(_has_smooth_slack(problem, k) for k in group.operators):
                 rows = sum(target_of(operator, group.source).size for operator in _operators(group))
                 return WorkingSet(position, min(group.size // SHARE, PER_ROW * rows))
@@ -70,7 +67,7 @@ class WorkingSet:
 
         @functools.partial(jax.jit, inline=True)  # so that asking for its shapes and running it share one trace
         def solved(warm: Start, chosen: Array, iterations: Array) -> Solution:
-            part = replace(warm, x=_with(warm.x, self.position, warm.x[self.position][chosen]))
+            part = replace(warm, x=with_item(warm.x, self.position, warm.x[self.position][chosen]))
             run, state = solver._run(self._restricted(problem, chosen), part)
             driver = Driver(run, goal, iterations, in_stages=True)
             return solution_of(run, *driver.answer(driver.iterate(driver.start(state, None), iterations)))
@@ -119,17 +116,12 @@ class WorkingSet:
         return jnp.sort(jax.lax.top_k(jnp.nan_to_num(urge.astype(jnp.float32), nan=0), self.size)[1])
 
     def _restricted(self, problem: Problem, chosen: Array) -> Problem:
-        group, layout = problem._groups[self.position], problem._layout
+        group = problem._groups[self.position]
         source = ShapeDtypeStruct(chosen.shape, group.source.dtype)
         function = jax.tree.map(lambda leaf: leaf[chosen] if jnp.size(leaf) > 1 else leaf, group.function)
         smooth, operators = _map_operators(lambda operator: operator._columns(chosen), (group.smooth, group.operators))
         group = replace(group, function=function, smooth=smooth, operators=operators, source=source)
-        layout = replace(layout, packings=_with(layout.packings, self.position, Packing.of(source)))
-        return replace(problem, _groups=_with(problem._groups, self.position, group), _layout=layout)
-
-
-def _with(values: tuple[PyTree, ...], position: int, value: PyTree) -> tuple[PyTree, ...]:
-    return (*values[:position], value, *values[position + 1 :])
+        return with_block(problem, self.position, group)
 
 
 def _map_operators(change: Callable[[Operator], Operator], tree: PyTree) -> PyTree:

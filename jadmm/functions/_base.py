@@ -136,6 +136,11 @@ class Function(Checked):
         return False
 
     @property
+    def _is_nuclear(self) -> bool:
+        """Whether it is a multiple of the nuclear norm, whatever the matrix's shape."""
+        return False
+
+    @property
     def _is_isotropic(self) -> bool:
         """Whether it is a quadratic whose Hessian is a multiple of the identity."""
         return False
@@ -370,6 +375,7 @@ class Scaled(ProxRule):
     _non_negative = ("weight",)
     _is_homogeneous = inherited("_is_homogeneous")
     _is_absolute = inherited("_is_absolute")
+    _is_nuclear = inherited("_is_nuclear")
     _is_isotropic = inherited("_is_isotropic")
     _least_squares_operator = inherited("_least_squares_operator")
     _has_threshold = inherited("_has_threshold")

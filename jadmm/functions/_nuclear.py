@@ -23,7 +23,7 @@ class NuclearNorm(Weighted):
         [[2.0, 0.0], [0.0, 0.0]]
     """
 
-    _is_homogeneous = _is_spectral = True
+    _is_homogeneous = _is_spectral = _is_nuclear = True
 
     def _weight(self, x: Array) -> Array:
         if x.ndim < 2 or jnp.ndim(self.weight):

@@ -1,0 +1,113 @@
+"""A matrix under the nuclear norm, solved for in the row space of the data that multiplies it.
+
+If Z appears only as AZ, and the columns of V are an orthonormal basis that holds A's rows, then VVᴴZ has the same
+image as Z and no larger a norm. So Z = VW, where the smaller W has the same norm and the operator AV. The objective and
+the multipliers stay as they are. The same holds for ZA, transposed.
+
+Liu, Lin, Yan, Sun, Yu and Ma, "Robust recovery of subspace structures by low-rank representation".
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array, ShapeDtypeStruct
+
+from jadmm._core import divide, epsilon, finite_or, noise, replace
+from jadmm._linalg import along, hermitian, orthonormalise, svd
+from jadmm._problem import Arrays, Group, Problem, Solution
+from jadmm._solve._reducing import may_be_reduced, with_block, with_item
+from jadmm.operators import Matrix, Operator, RightMatrix
+from jadmm.solvers._base import Solver, Start
+
+SHORTEST_SIDE = 64  # of the variable. A smaller one is not worth a decomposition
+TIERS = 8  # a rank is rounded up to this many parts of the side, so that similar data share a compiled program
+LARGEST_SHARE = 0.75  # of the side, that is worth reducing to
+
+
+@dataclasses.dataclass(frozen=True)
+class RowSpace:
+    """The written block at `position`, with `width` coordinates along the `axis` that its operators act on."""
+
+    position: int
+    axis: int
+    side: int
+    width: int
+
+    @property
+    def pays(self) -> bool:
+        return self.width <= LARGEST_SHARE * self.side
+
+    def narrowed(self, rank: int) -> RowSpace:
+        tier = -(-self.side // TIERS)
+        return dataclasses.replace(self, width=min(self.width, tier * max(-(-rank // tier), 1)))
+
+    def directions(self, problem: Problem) -> tuple[Array, Array]:
+        """Orthonormal rows, of which the first few span the operators' rows up to rounding; and how many those are."""
+        rows = jnp.concatenate([self._matrix(A) for A in problem._groups[self.position].operators.values()])
+        rows = finite_or(rows)  # the solve reports bad data
+        _, values, right = svd(divide(rows, jnp.max(jnp.abs(rows), axis=1, keepdims=True)))
+        return right, jnp.sum(~(values <= math.sqrt(max(rows.shape)) * epsilon(values.dtype) * values[0]))
+
+    def basis(self, directions: Array) -> Array:
+        """V. Its columns are mixed, since those of AV would otherwise differ in size as much as the singular values."""
+        mixing = orthonormalise(noise(ShapeDtypeStruct((self.width, self.width), directions.dtype)))
+        return hermitian(directions[: self.width]) @ mixing
+
+    def reduced(self, group: Group, basis: Array) -> Group:
+        def on_coordinates(operator: Operator) -> Operator:
+            matrix = self._matrix(operator) @ basis
+            return replace(operator, A=matrix.T if self.axis else matrix)
+
+        source = ShapeDtypeStruct(with_item(group.source.shape, self.axis, self.width), group.source.dtype)
+        return replace(group, operators={k: on_coordinates(A) for k, A in group.operators.items()}, source=source)
+
+    def _matrix(self, operator: Operator) -> Array:
+        assert isinstance(operator, Matrix | RightMatrix)
+        return operator.A.T if self.axis else operator.A
+
+
+def row_spaces(problem: Problem, solver: Solver) -> tuple[RowSpace, ...]:
+    """Those that the problem's structure allows, each as wide as its operators' shapes could make it."""
+    spaces = []
+    for position, group in enumerate(problem._groups if may_be_reduced(problem, solver) else ()):
+        is_alone = group.function._is_nuclear and group.smooth is None and group.domain is None
+        for axis, kind in enumerate((Matrix, RightMatrix) if is_alone and group.source.ndim == 2 else ()):
+            matrices = [operator.A for operator in group.operators.values() if isinstance(operator, kind)]
+            if not matrices or len(matrices) < len(group.operators) or group.source.shape[axis] < SHORTEST_SIDE:
+                continue
+            if all(matrix.dtype == group.source.dtype for matrix in matrices):
+                side, rows = group.source.shape[axis], sum(matrix.shape[axis] for matrix in matrices)
+                spaces.append(RowSpace(position, axis, side, min(side, rows)))
+    return tuple(spaces)
+
+
+def reduced(
+    spaces: Sequence[RowSpace], directions: Arrays, problem: Problem, start: Start | None
+) -> tuple[Arrays, Problem, Start | None]:
+    """The bases, and the problem and its start in their coordinates."""
+    bases = tuple(map(RowSpace.basis, spaces, directions))
+    for space, basis in zip(spaces, bases, strict=True):
+        problem = with_block(problem, space.position, space.reduced(problem._groups[space.position], basis))
+
+    def projected(start: Start | None) -> Start | None:
+        return start and replace(start, x=_mapped(spaces, bases, start.x, True), earlier=projected(start.earlier))
+
+    return bases, problem, projected(start)
+
+
+def lifted(spaces: Sequence[RowSpace], bases: Arrays, problem: Problem, solution: Solution) -> Solution:
+    """The reduced problem's solution as one of `problem`."""
+    x = _mapped(spaces, bases, tuple(problem._layout.in_order(solution._x, "x")), False)
+    earlier, dual = solution.state.origin
+    state = replace(solution.state, origin=(_mapped(spaces, bases, earlier, False), dual))
+    return replace(solution, _x=problem._layout.by_block(x), state=state)
+
+
+def _mapped(spaces: Sequence[RowSpace], bases: Arrays, x: Arrays, to_coordinates: bool) -> Arrays:
+    for space, basis in zip(spaces, bases, strict=True):
+        x = with_item(x, space.position, along(basis, x[space.position], space.axis, adjoint=to_coordinates))
+    return x
