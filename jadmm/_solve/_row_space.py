@@ -76,7 +76,9 @@ def row_spaces(problem: Problem, solver: Solver) -> tuple[RowSpace, ...]:
     for position, group in enumerate(problem._groups if may_be_reduced(problem, solver) else ()):
         is_alone = group.function._is_nuclear and group.smooth is None and group.domain is None
         for axis, kind in enumerate((Matrix, RightMatrix) if is_alone and group.source.ndim == 2 else ()):
-            matrices = [operator.A for operator in group.operators.values() if isinstance(operator, kind)]
+            matrices = [
+                A.A for A in group.operators.values() if isinstance(A, Matrix | RightMatrix) and type(A) is kind
+            ]
             if not matrices or len(matrices) < len(group.operators) or group.source.shape[axis] < SHORTEST_SIDE:
                 continue
             if all(matrix.dtype == group.source.dtype for matrix in matrices):

@@ -80,3 +80,24 @@ def test_a_failure_of_lapack_is_retried(monkeypatch, rng):
     found = F.NuclearNorm().prox(matrix, 1.0)
     np.testing.assert_allclose(found, left * np.maximum(values - 1, 0) @ right, atol=1e-12)
     np.testing.assert_allclose(jax.grad(F.NuclearNorm())(matrix), left @ right, atol=1e-12)
+
+
+@pytest.mark.parametrize(("dtype", "shape"), [(np.complex128, (64, 70)), (np.float32, (70, 64))])
+def test_the_plain_prox_is_accurate_on_both_sides_of_the_gram_route(dtype, shape, rng):
+    prox, info = jax.jit(F.NuclearNorm().prox), np.finfo(dtype)
+    left, _, right = np.linalg.svd(rng.normal(size=(*shape, 2)) @ [1, 1j if dtype == np.complex128 else 0], False)
+    for scale in (1, info.tiny**0.7, info.max**0.7):
+        for threshold in (0.1, 0.01, 0.005, 1e-6):
+            values = np.geomspace(1, threshold / 10, 64)
+            matrix = (scale * (left * values) @ right).real if dtype == np.float32 else scale * (left * values) @ right
+            found = prox(matrix.astype(dtype), info.dtype.type(scale * threshold)) / scale
+            assert np.linalg.norm(found - exact(matrix / scale, threshold), 2) < 300 * info.eps
+
+
+def test_the_value_of_a_large_matrix_is_exact_whether_or_not_a_sketch_holds_it(rng):
+    value = jax.jit(F.NuclearNorm())
+    for rank, floor in ((0, 0), (5, 0), (5, 1e-11), (30, 0), (31, 0)):
+        matrix = rng.normal(size=(300, rank)) @ rng.normal(size=(rank, 310)) + floor * rng.normal(size=(300, 310))
+        np.testing.assert_allclose(value(matrix), np.linalg.norm(matrix, "nuc"), rtol=1e-13)
+    matrix[0, 0] = np.inf
+    assert np.isnan(value(matrix))
