@@ -17,8 +17,9 @@ $(VENV)/.%: pyproject.toml | $(BIN)/python
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.demo
 
+# In the order of collection the docstrings' short examples come last, so neither worker waits long for the other.
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile --durations 10
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
 # What differs most between releases of JAX, and the models' examples, which the oldest one compiles soonest.
 test-short: $(VENV)/.test

@@ -123,7 +123,7 @@ def quadratic_programs(gradients: bool = False, count: int = 512, size: int = 20
             return solver(tolerance).backward(x)["dq"] if gradients else x
 
         return [
-            Contender("qpax", lambda tolerance: interior(tolerance)(data, {})[0], TOLERANCES[3:]),
+            Contender("qpax", lambda tolerance: interior(tolerance)(data, {})[0], TOLERANCES[3:], compiles=True),
             Contender("Moreau", active_set, TOLERANCES[3:]),
         ]
 

@@ -82,7 +82,12 @@ def total_variation() -> Workload:
 
         return [
             Contender("PyProximal", primal_dual, first=64),
-            Contender("fast dual gradient in JAX", functools.partial(_fast_dual_gradient, noisy, lam), TOLERANCES),
+            Contender(
+                "fast dual gradient in JAX",
+                functools.partial(_fast_dual_gradient, noisy, lam),
+                TOLERANCES,
+                compiles=True,
+            ),
         ]
 
     return Workload(

@@ -37,17 +37,21 @@ class Contender:
     """`run(effort)` gives an answer. Efforts are `tolerances`, loosest first.
 
     A peer with no rule to stop by gets the fewest iterations that reach the accuracy, which favours it.
+    One that `compiles` has an untimed run before each timed one.
     """
 
     name: str
     run: Callable[[Any], Any]
     tolerances: Sequence[float] = ()
     first: int = 8
+    compiles: bool = False
 
     def race(self, error: Callable[[Any], float], target: float) -> Result:
         trials: dict[float, tuple[float, float]] = {}
 
         def reaches(effort: float) -> bool:
+            if self.compiles:
+                timed(lambda: self.run(effort))
             seconds, answer = timed(lambda: self.run(effort))
             trials[effort] = seconds, error(answer)
             return trials[effort][1] <= target

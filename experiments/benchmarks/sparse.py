@@ -116,7 +116,7 @@ def _lasso(title: str, A: np.ndarray, b: np.ndarray, share: float) -> Workload:
         return [
             Contender("scikit-learn", functools.partial(fit, linear_model, copy_X=False), TOLERANCES),
             Contender("celer", functools.partial(fit, celer), TOLERANCES),
-            Contender("skglm", functools.partial(fit, skglm), TOLERANCES),
+            Contender("skglm", functools.partial(fit, skglm), TOLERANCES, compiles=True),
         ]
 
     return Workload(
@@ -160,7 +160,10 @@ def sparse_logistic(path: Path) -> Workload:
         solving(functools.partial(models.sparse_logistic, intercept=False)),
         lambda solution: solution.x["w"],
         lambda w: objective(w) / optimum() - 1,
-        lambda: [Contender("LIBLINEAR", liblinear, TOLERANCES), Contender("skglm", working_sets, TOLERANCES)],
+        lambda: [
+            Contender("LIBLINEAR", liblinear, TOLERANCES),
+            Contender("skglm", working_sets, TOLERANCES, compiles=True),
+        ],
     )
 
 

@@ -48,7 +48,8 @@ class Auto(Solver[AutoPlan, AutoSetup, AutoState]):
         acceleration: "anderson", "halpern" or None.
         memory: How many past iterations Anderson acceleration keeps. By default fewer on large problems.
         newton: Whether Newton's method may be used. Without it, a solve under `jit` compiles sooner.
-        working_set: Whether a wide problem with a sparse penalty may be solved on a few of its columns at a time.
+        working_set: Whether a variable may be solved for in part: a sparse one on a few of its entries at a time, and
+            one under the nuclear norm in the row space of its data.
 
     Example:
         >>> solution = solve(models.basis_pursuit([[1.0, 2.0]], [2.0]), solvers.Auto())
