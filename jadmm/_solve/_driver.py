@@ -134,6 +134,14 @@ class Driver:
         """What progress is judged by. A bounded gap is too far from its estimate to be compared with one."""
         return finite_or(assessment.estimate, jnp.inf) if self.goal.is_gap else assessment.errors.worst
 
+    def _to_forecast(self, assessment: Assessment) -> Array:
+        """The errors that count, each in proportion to the method's step. A bounded gap goes with its square."""
+        errors = self.goal.counted(assessment.errors)
+        if self.goal.is_gap:
+            is_bounded = ~jnp.isnan(assessment.objective)
+            errors = errors._replace(gap=jnp.where(is_bounded, jnp.sqrt(errors.gap * self.goal.tol), errors.gap))
+        return jnp.stack(errors)
+
     def _stride(self, outcome: Outcome) -> Outcome:
         """A stride's iterations and then the test. A history needs the test after each one."""
         stride = jnp.maximum(outcome.stride, self.run.shortest_stride(outcome.state))
@@ -190,7 +198,7 @@ class Driver:
             finished = self._is_ending(outcome) | (status != RUNNING)
             _progress.report(iteration, self.max_iter, errors.primal, errors.dual, finished)
         deferred = in_doubt & self.in_stages
-        outcome = outcome._replace(state=run.informed(outcome.state, jnp.stack(self.goal.counted(errors))))
+        outcome = outcome._replace(state=run.informed(outcome.state, self._to_forecast(outcome.assessment)))
         if isinstance(run, Relay):
             outcome = outcome._replace(state=run.noted(outcome.state, *seen, tol))
         if (best := outcome.best) is not None:
