@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-short test-optimised test-slow hunt newest-jax lint docs gallery notebooks bench
+.PHONY: demo test test-long test-short test-optimised test-slow hunt newest-jax lint docs gallery notebooks bench
 
 .PRECIOUS: $(VENV)/.%
 
@@ -21,9 +21,13 @@ demo: $(VENV)/.experiments
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
+# The manual's code, the short notebooks, and solves on several devices.
+test-long: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'long and not slow'
+
 # What differs most between releases of JAX, and the models' examples, which the oldest one compiles soonest.
 test-short: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/test_closure.py tests/test_own_solver.py \
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow' tests/test_closure.py tests/test_own_solver.py \
 		tests/test_settings.py tests/test_known_optima.py tests/scale/test_export.py tests/scale/test_shard_map.py \
 		tests/checkpoint/test_format.py
 	$(BIN)/python -m pytest -q -n 2 -m slow jadmm/models

@@ -24,7 +24,7 @@ PAGES = {
     for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
     if (code := blocks(path.read_text(encoding="utf-8")))
 }
-MARKS = {"docs/gallery.md": pytest.mark.slow}
+MARKS = {"README.md": (), "docs/gallery.md": pytest.mark.slow}
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def script(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", double)
 
 
-@pytest.mark.parametrize("page", [pytest.param(page, marks=MARKS.get(page, ())) for page in PAGES])
+@pytest.mark.parametrize("page", [pytest.param(page, marks=MARKS.get(page, pytest.mark.long)) for page in PAGES])
 def test_the_code_of_a_page_runs(page, script):
     for code in PAGES[page]:
         exec(compile(code, ROOT / page, "exec"), script)

@@ -73,7 +73,7 @@ def test_a_notebook_is_stored_small_and_with_the_outputs_of_one_clean_run(path):
 @pytest.mark.parametrize(
     ("path", "claims"),
     [
-        pytest.param(*pair, id=pair[0].stem, marks=MARKS.get(pair[1], ()))
+        pytest.param(*pair, id=pair[0].stem, marks=MARKS.get(pair[1], pytest.mark.long))
         for pair in zip(NOTEBOOKS, CLAIMS, strict=True)
     ],
 )

@@ -4,6 +4,7 @@ import pytest
 
 from tests.scale.processes import report_of
 
+pytestmark = pytest.mark.long
 CASES = [
     "default solver",
     "every solver lowers",

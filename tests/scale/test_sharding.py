@@ -6,6 +6,7 @@ import pytest
 
 from tests.scale.processes import report_of
 
+pytestmark = pytest.mark.long
 K, M, N = 68, 13, 29  # no size is a multiple of another, so an array's size shows what it holds
 B = K // 4
 MEMORY = {"Auto": 10, "consensus": 24}  # of Anderson acceleration
