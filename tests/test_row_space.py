@@ -32,10 +32,10 @@ def representation(A, B):
 
 
 def test_the_width_follows_the_rank_in_any_units_of_the_rows(rng):
-    assert widths(models.latent_lrr(X, 0.1)) == [16, 18]
+    assert widths(models.latent_lrr(X, 0.1)) == [12, 15]
     assert widths(models.latent_lrr(X + 1e-10 * rng.normal(size=X.shape), 0.1)) == []
     tiny_rows = np.vstack([X, 1e-20 * rng.normal(size=(6, 64))])
-    assert widths(representation(tiny_rows, tiny_rows)) == [24]
+    assert widths(representation(tiny_rows, tiny_rows)) == [20]
     assert widths(models.latent_lrr(X, 0.1), PLAIN) == widths(models.latent_lrr(X, 0.1), solvers.LADMPSAP()) == []
 
 

@@ -16,14 +16,12 @@ def _quick_options(keeps_tree_sums: bool) -> dict[str, Any] | None:
     """Options under which XLA's CPU backend compiles a solve in about half the time, and runs it about as fast."""
     if jax.default_backend() != "cpu":
         return None
-    options: dict[str, Any] = {}
-    skipped = [] if keeps_tree_sums else ["tree_reduction_rewriter"]
+    options: dict[str, Any] = {} if keeps_tree_sums else {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
     if not jax.config.values["jax_disable_most_optimizations"]:
         options["xla_backend_optimization_level"] = 1  # which still vectorises
     if jax.__version_info__ < (0, 11):  # the older code generator, which makes fewer kernels
         options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
-        skipped.append("cse_barrier_expander")  # which would undo `unfused`
-    return options | {"xla_disable_hlo_passes": ",".join(skipped)}
+    return options
 
 
 class QuickJit:

@@ -20,6 +20,7 @@ from jadmm._optimality._subgradients import prox_step
 from jadmm._problem import Group, Program, with_smooth_functions_moved
 
 REACH = 10
+SHRINK = 0.4  # of the tolerance, that is spent on drawing the multiplier inside the norms' dual balls
 
 
 def bounded_errors(test: KKTTest, objective: Array, tol: Array) -> Errors:
@@ -42,7 +43,8 @@ def bounded_errors(test: KKTTest, objective: Array, tol: Array) -> Errors:
     stretch = jnp.clip(divide(REACH**2 / 2 * extent, tol * size, jnp.inf), 1, 0.01 / epsilon(size.dtype))
     steps = [stretch * step for step in steps]
 
-    dual, losses, repairs = list(point.dual), [], [jnp.zeros_like(size)] * len(point.dual)
+    dual = [(1 - SHRINK * jnp.minimum(tol, 1)) * y for y in point.dual]
+    losses, repairs = [], [jnp.zeros_like(size)] * len(point.dual)
     slacks = _slacks(program)
     for k, index in slacks.items():
         # The multiplier moves to the slack's own subgradient, at which the slack's conjugate is finite.

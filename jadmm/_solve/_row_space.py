@@ -24,7 +24,7 @@ from jadmm.operators import Matrix, Operator, RightMatrix
 from jadmm.solvers._base import Solver, Start
 
 SHORTEST_SIDE = 64  # of the variable. A smaller one is not worth a decomposition
-TIERS = 8  # a rank is rounded up to this many parts of the side, so that similar data share a compiled program
+TIERS = 16  # a rank is rounded up to this many parts of the side, so that similar data share a compiled program
 LARGEST_SHARE = 0.75  # of the side, that is worth reducing to
 
 
