@@ -20,7 +20,7 @@ from jadmm._optimality._subgradients import prox_step
 from jadmm._problem import Group, Program, with_smooth_functions_moved
 
 REACH = 10
-SHRINK = 0.4  # of the tolerance, that is spent on drawing the multiplier inside the norms' dual balls
+SHRINK = 0.4  # of the tolerance, by which a multiplier may be shrunk
 
 
 def bounded_errors(test: KKTTest, objective: Array, tol: Array) -> Errors:
@@ -43,7 +43,10 @@ def bounded_errors(test: KKTTest, objective: Array, tol: Array) -> Errors:
     stretch = jnp.clip(divide(REACH**2 / 2 * extent, tol * size, jnp.inf), 1, 0.01 / epsilon(size.dtype))
     steps = [stretch * step for step in steps]
 
-    dual = [(1 - SHRINK * jnp.minimum(tol, 1)) * y for y in point.dual]
+    # A multiplier just outside a norm's dual ball gives no bound, and one drawn inside loses only that share of it.
+    has_only_norms = all(g.function._is_homogeneous and g.function._is_never_negative and not g.domain for g in groups)
+    share = 1 - SHRINK * jnp.minimum(tol, 1) if has_only_norms and not program.has_smooth else 1
+    dual = [share * y for y in point.dual]
     losses, repairs = [], [jnp.zeros_like(size)] * len(point.dual)
     slacks = _slacks(program)
     for k, index in slacks.items():
