@@ -9,7 +9,7 @@ import pytest
 from jadmm import Block, Problem, Status, Variable, kkt_residuals, minimize, models, solve, solvers
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._linalg import Factor, Gram, diagonalise
+from jadmm._linalg import Factor, Gram, QuadraticForm, fixed_pencil
 from jadmm._optimality import Goal
 from jadmm._solve._row_space import row_spaces
 from jadmm._solve._staged import Task, _narrowed_row_spaces
@@ -71,6 +71,13 @@ def test_a_warm_start_is_carried_into_the_spaces():
     np.testing.assert_allclose(solve(problem, init=warm).objective, cold.objective, rtol=1e-5)
 
 
+@pytest.mark.slow
+def test_an_exact_fit_reaches_its_rank_at_once_though_its_projection_is_singular():
+    found = solve(models.latent_lrr(X, 1.0, loss="exact"), tol=1e-10)
+    assert found.iterations < 25
+    np.testing.assert_allclose(found.objective, 11, rtol=1e-9)
+
+
 def test_under_jit_the_shape_gives_the_width_and_bad_data_a_status():
     traced = jax.jit(lambda A: solve(Problem([Block(F.NuclearNorm(), ops.RightMatrix(A))], WIDE[:3, :5]), QUICK))
     np.testing.assert_allclose(traced(WIDE.T).x[0], WIDE[:3, :5] @ np.linalg.pinv(WIDE.T), atol=1e-6)
@@ -89,5 +96,7 @@ def test_a_gradient_agrees_with_the_closed_form():
 def test_thin_factors_on_two_axes_solve_a_sylvester_equation(rows, rng):
     left, right, x = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((rows[0], 6), (rows[1], 7), (6, 7)))
     gram = Gram(0.3, (Factor(jnp.array(left), 0), Factor(jnp.array(right), 1)))
-    y = diagonalise(gram, jax.ShapeDtypeStruct(x.shape, x.dtype)).solve(1, 0, x)
+    pencil = fixed_pencil([QuadraticForm(gram)], jax.ShapeDtypeStruct(x.shape, x.dtype), None)
+    assert len(pencil.spectrum.bases[0]) == 2
+    y = pencil.solve(None, [1.0], x)
     np.testing.assert_allclose(0.3 * y + left.conj().T @ left @ y + y @ (right.conj().T @ right).T, x, atol=1e-12)

@@ -94,6 +94,11 @@ class Gram(Module):
         return jnp.max(self.diagonal + (self.transform.eigenvalues if self.transform else 0))
 
 
+def is_zero(diagonal: Numeric) -> bool:
+    """Whether it is known to be 0 while tracing."""
+    return isinstance(diagonal, float) and diagonal == 0
+
+
 def total(grams: Iterable[Gram | None]) -> Gram | None:
     """The sum, or None if it has no structure that `Gram` can hold."""
     diagonal: Numeric = 0.0
@@ -252,11 +257,14 @@ def diagonalise(gram: Gram, struct: ShapeDtypeStruct) -> Spectrum:
     return _FactorSpectrum(values, gram.diagonal, basis, axes[0])
 
 
-def _kronecker(factors: Sequence[Factor], ndim: int) -> tuple[Spectrum, list[Array]]:
-    """The spectrum of a sum of factors on different axes, and each factor's share of the eigenvalues."""
+def _kronecker(factors: Sequence[Factor], ndim: int, is_shifted: bool = False) -> tuple[Spectrum, list[Array]]:
+    """The spectrum of a sum of factors on different axes, and each factor's share of the eigenvalues.
+
+    A thin basis subtracts the gain on the other directions, which would swamp the rest unless the sum `is_shifted`.
+    """
 
     def eigenpairs(matrix: Array) -> tuple[Array, Array]:
-        if 2 * matrix.shape[0] > matrix.shape[1]:  # a thin basis would save few operations
+        if not is_shifted or 2 * matrix.shape[0] > matrix.shape[1]:
             return _eigenpairs(_dense.hermitian(matrix) @ matrix)
         values, basis = _row_eigenpairs(matrix)
         return jnp.pad(values, (0, 1)), basis
@@ -274,7 +282,8 @@ def diagonalise_each(grams: Sequence[Gram], struct: ShapeDtypeStruct) -> tuple[S
     if whole is None or not whole.is_diagonalisable or len(whole.factors) < len(factors):
         return None
     if len(factors) > 1:
-        spectrum, shares = _kronecker(factors, len(struct.shape))
+        is_shifted = not all(is_zero(gram.diagonal) for gram in grams)
+        spectrum, shares = _kronecker(factors, len(struct.shape), is_shifted)
         remaining = iter(shares)
         return spectrum, tuple(sum((next(remaining) for _ in gram.factors), 0.0) for gram in grams)
     spectrum = diagonalise(whole, struct)

@@ -31,7 +31,7 @@ from jadmm._core import (
 )
 from jadmm._linalg import _dense
 from jadmm._linalg._banded import Band, band_of
-from jadmm._linalg._gram import Factor, Gram, Spectrum, along, diagonalise_each, diagonalise_map, materialise
+from jadmm._linalg._gram import Factor, Gram, Spectrum, along, diagonalise_each, diagonalise_map, is_zero, materialise
 
 LARGEST_FACTORED = 2500  # the side of the largest matrix worth factorising, if it is stored already
 LARGEST_FORMED = 600  # the same for one that must be formed from products, or factorised again and again
@@ -47,7 +47,7 @@ class QuadraticForm(NamedTuple):
 
     @property
     def is_zero(self) -> bool:
-        return self.gram is not None and self.gram.is_diagonal and _is_zero(self.gram.diagonal)
+        return self.gram is not None and self.gram.is_diagonal and is_zero(self.gram.diagonal)
 
 
 def combination(coefficients: Sequence[Numeric], values: Sequence[Numeric]) -> Array:
@@ -175,10 +175,6 @@ def regularised_inverse(matrix: Array) -> Array:
     return _dense.hermitian(half) @ half
 
 
-def _is_zero(value: Numeric) -> bool:
-    return isinstance(value, float) and value == 0
-
-
 def _vector(diagonal: Numeric, axis: int, source: ShapeDtypeStruct) -> Array | None:
     """`diagonal` as a vector along `axis`, or None if it varies along another one."""
     shape = (1,) * (source.ndim - jnp.ndim(diagonal)) + jnp.shape(diagonal)
@@ -213,7 +209,7 @@ def _spectral(grams: Sequence[Gram], source: ShapeDtypeStruct) -> SpectralPencil
     if any(side > LARGEST_FACTORED for side in sides):
         return None
     scaling: Numeric = 1.0
-    diagonals = [gram.diagonal for gram in grams if not _is_zero(gram.diagonal)]
+    diagonals = [gram.diagonal for gram in grams if not is_zero(gram.diagonal)]
     if any(map(jnp.ndim, diagonals)):
         # One diagonal beside one factor becomes the identity by scaling the factor's columns.
         if len(diagonals) > 1 or len(factors) != 1 or any(gram.transform for gram in grams):
@@ -223,7 +219,7 @@ def _spectral(grams: Sequence[Gram], source: ShapeDtypeStruct) -> SpectralPencil
         vector = jax.lax.rsqrt(_raised(vector, jnp.sum(squared(factors[0].matrix), axis=0)))
         scaling = vector.reshape(-1, *(1,) * (source.ndim - 1 - factors[0].axis))
         scaled = (Factor(factors[0].matrix * vector, factors[0].axis),)
-        grams = [Gram(0.0 if _is_zero(gram.diagonal) else 1.0, gram.factors and scaled) for gram in grams]
+        grams = [Gram(0.0 if is_zero(gram.diagonal) else 1.0, gram.factors and scaled) for gram in grams]
     if (found := diagonalise_each(grams, source)) is None:
         return None
     return SpectralPencil(found[0], found[1], tuple(gram.diagonal for gram in grams), scaling)

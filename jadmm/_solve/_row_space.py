@@ -13,6 +13,7 @@ import dataclasses
 import math
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
@@ -75,15 +76,13 @@ def row_spaces(problem: Problem, solver: Solver) -> tuple[RowSpace, ...]:
     spaces = []
     for position, group in enumerate(problem._groups if may_be_reduced(problem, solver) else ()):
         is_alone = group.function._is_nuclear and group.smooth is None and group.domain is None
-        for axis, kind in enumerate((Matrix, RightMatrix) if is_alone and group.source.ndim == 2 else ()):
-            matrices = [
-                A.A for A in group.operators.values() if isinstance(A, Matrix | RightMatrix) and type(A) is kind
-            ]
-            if not matrices or len(matrices) < len(group.operators) or group.source.shape[axis] < SHORTEST_SIDE:
-                continue
-            if all(matrix.dtype == group.source.dtype for matrix in matrices):
-                side, rows = group.source.shape[axis], sum(matrix.shape[axis] for matrix in matrices)
-                spaces.append(RowSpace(position, axis, side, min(side, rows)))
+        kinds, source = set(map(type, group.operators.values())), group.source
+        if not is_alone or source.ndim != 2 or kinds not in ({Matrix}, {RightMatrix}):
+            continue
+        axis, matrices = int(kinds == {RightMatrix}), jax.tree.leaves(group.operators)
+        side, rows = source.shape[axis], sum(matrix.shape[axis] for matrix in matrices)
+        if side >= SHORTEST_SIDE and all(matrix.dtype == source.dtype for matrix in matrices):
+            spaces.append(RowSpace(position, axis, side, min(side, rows)))
     return tuple(spaces)
 
 

@@ -43,10 +43,7 @@ class Heuristics:
 
     # Convergence tests
     forecast_margin: float = 0.9  # of the tolerance. A test that fails costs more than an iteration too many
-    test_growth: tuple[int, int] = (
-        2,
-        4,
-    )  # early forecasts are poor, so a stride is this multiple of the count, plus this
+    test_growth: tuple[int, int] = (2, 4)  # early forecasts are poor, so a stride is a·iterations + b for these a, b
     longest_untested: int = 25  # later ones only feed the search for stalls, whose windows are as long
 
     # Cycles of the penalties in a slow tail
