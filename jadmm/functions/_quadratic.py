@@ -131,6 +131,20 @@ def _symmetric_product(P: Sparse, x: Array) -> Array:
     return cast((P._apply(x) + P._hermitian()._apply(x)) / 2, x.dtype)
 
 
+@jax.custom_jvp
+def _half_form(matrix: Array, x: Array) -> Array:
+    """½ xᴴMx for a Hermitian M. Autodiff does not know that, and would multiply by both M and Mᴴ."""
+    return inner(x, matrix @ x) / 2
+
+
+@_half_form.defjvp
+@own_settings()
+def _half_form_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (matrix, x), (change, move) = primals, tangents
+    image = matrix @ x
+    return inner(x, image) / 2, inner(move, image) + inner(x, change @ x) / 2
+
+
 class Quadratic(Function):
     """½ xᴴPx + Re⟨q, x⟩, for a vector x and a positive semidefinite matrix P. A large sparse P stays sparse.
 
@@ -157,8 +171,9 @@ class Quadratic(Function):
 
     def _value(self, x: Array) -> Array:
         self._require_fit(x)
-        image = cast(self.P._apply(x), x.dtype) if isinstance(self.P, Sparse) else self._matrix(x) @ x
-        return inner(x, image) / 2 + Linear(self.q)._value(x)
+        if isinstance(self.P, Sparse):
+            return inner(x, cast(self.P._apply(x), x.dtype)) / 2 + Linear(self.q)._value(x)
+        return _half_form(self._matrix(x), x) + Linear(self.q)._value(x)
 
     def _prox(self, v: Array, step: Numeric) -> Array:
         if isinstance(self.P, Sparse):

@@ -163,12 +163,17 @@ class PrimalSide(Side):
     def damping(self, centre: Centre) -> Arrays:
         return tuple(1 / pad(centre.steps[index], centre.x[index]) for index in self._kept)
 
+    def smooth_gradient(self, unknown: Arrays, others: Arrays) -> tuple[Array, Arrays]:
+        """The smooth parts' value, and their gradient in the unknown."""
+        value, slopes = self.program.smooth_gradient(self._with(unknown, others))
+        return value, self.unknown(slopes, ())
+
     def own(self, centre: Centre, unknown: Arrays) -> Arrays:
-        value, slopes = self.program.smooth_gradient(self._with(unknown, centre.x))
+        value, slopes = self.smooth_gradient(unknown, centre.x)
         # Outside the domain of a logarithm, its gradient is still finite.
         undefined = jnp.where(jnp.isfinite(value), 0, jnp.nan).astype(value.dtype)
-        terms = zip(self._kept, self.damping(centre), unknown, strict=True)
-        return tuple(slopes[i] + damping * (x - centre.x[i]) + undefined for i, damping, x in terms)
+        terms = zip(slopes, self.damping(centre), unknown, self.unknown(centre.x, ()), strict=True)
+        return tuple(slope + damping * (x - last) + undefined for slope, damping, x, last in terms)
 
     def image(self, unknown: Arrays) -> Arrays:
         return self.program.total(self.program.groups[i].forward(x) for i, x in zip(self._kept, unknown, strict=True))

@@ -15,7 +15,7 @@ from jadmm._problem import Arrays, PrimalDual, Program, Units
 from jadmm.solvers._base import Solver
 from jadmm.solvers._newton._search import step_length
 from jadmm.solvers._newton._sides import Centre, Side
-from jadmm.solvers._newton._system import Method, System, cheapest_method
+from jadmm.solvers._newton._system import Method, System, cheapest_method, constant_hessian
 from jadmm.solvers._newton._weights import equilibrated
 from jadmm.solvers._parts._diagonals import pad
 
@@ -36,19 +36,24 @@ class NewtonPlan(NamedTuple):
     method: Method
     steps: Arrays
     penalties: Arrays
+    hessian: Array | None
 
 
 class NewtonSetup(NamedTuple):
     side: Side
     plan: NewtonPlan
 
+    @property
+    def _weights(self) -> tuple[Arrays, Arrays]:
+        return self.plan.steps, self.plan.penalties
+
     def centre(self, state: NewtonState) -> Centre:
-        steps, penalties = map(optax.tree.scale, state.levels, self.plan[1:])
+        steps, penalties = map(optax.tree.scale, state.levels, self._weights)
         return Centre(*state.centre, steps, penalties)
 
     def lengths(self, x: Arrays, dual: Arrays) -> Array:
         """‖x‖ and ‖dual‖ in the plan's units."""
-        return jnp.stack(list(map(_length, (x, dual), self.plan[1:]))).astype(self.side.program.precision)
+        return jnp.stack(list(map(_length, (x, dual), self._weights))).astype(self.side.program.precision)
 
 
 class NewtonState(NamedTuple):
@@ -81,7 +86,7 @@ class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
         """One Newton step, and a new centre if that has solved the subproblem well enough."""
         side, centre = setup.side, setup.centre(old)
         unknown = side.unknown(old.point.x, old.point.dual)
-        system = System(side, centre, unknown)
+        system = System(side, centre, unknown, setup.plan.hessian)
         flat, products = system.direction(setup.plan.method)
         flat = finite_or(flat)
         direction = system.as_unknown(flat)
@@ -113,7 +118,8 @@ class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
 
     def _prepare(self, program: Program, units: Units, start: PrimalDual) -> NewtonPlan:
         method = cheapest_method(program := jax.lax.stop_gradient(program))
-        return NewtonPlan(method, *equilibrated(method.side(program), units))
+        side = method.side(program)
+        return NewtonPlan(method, *equilibrated(side, units), constant_hessian(side, method))
 
     def _assemble(self, program: Program, plan: NewtonPlan) -> NewtonSetup:
         return NewtonSetup(plan.method.side(program), plan)

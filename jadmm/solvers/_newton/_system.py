@@ -41,7 +41,7 @@ from jadmm._linalg import (
     run_if,
 )
 from jadmm._problem import Arrays, Program
-from jadmm.solvers._newton._sides import Centre, Rows, Side, dual_side, primal_side
+from jadmm.solvers._newton._sides import Centre, PrimalSide, Rows, Side, dual_side, primal_side
 from jadmm.solvers._parts._diagonals import probed_squares
 
 RIDGE = 45  # machine precisions of the diagonal, which keep a factorisation positive through its rounding
@@ -155,11 +155,30 @@ def _plain_centre(side: Side) -> Centre:
     return Centre(x, dual, steps, tuple(jnp.ones(shape, program.precision) for shape in shapes))
 
 
-class System:
-    """The system at one value of the unknown, on flat real vectors in whose units the proximal term is the identity."""
+def constant_hessian(side: Side, method: Method) -> Array | None:
+    """That of quadratic terms, which would otherwise be formed again for every dense factorisation."""
+    is_dense = method.band is None and math.isfinite(method.cost)
+    if not (isinstance(side, PrimalSide) and is_dense and side.program.has_smooth and side.is_own_affine):
+        return None
+    x = side.program.zeros()
+    unknown = side.unknown(x, ())
 
-    def __init__(self, side: Side, centre: Centre, unknown: Arrays) -> None:
+    def slopes(vector: Array) -> Array:
+        return flatten_real(side.smooth_gradient(unflatten_real(vector, unknown), x)[1])
+
+    origin = flatten_real(unknown)
+    return materialise(jax.linearize(slopes, origin)[1], origin)
+
+
+class System:
+    """The system at one value of the unknown, on flat real vectors in whose units the proximal term is the identity.
+
+    `hessian` is what `constant_hessian` gave.
+    """
+
+    def __init__(self, side: Side, centre: Centre, unknown: Arrays, hessian: Array | None = None) -> None:
         self.side, self.centre, self.unknown, self.images = side, centre, unknown, side.image(unknown)
+        self.hessian = hessian
         self.scalings = tuple(map(jax.lax.rsqrt, side.damping(centre)))
         self.own, self.curvature = jax.linearize(functools.partial(side.own, centre), unknown)
         self.diagonals: dict[int, Array] = {}
@@ -185,8 +204,10 @@ class System:
     def multiply(self, vector: Array, without: Collection[int] = ()) -> Array:
         """The product with the Hessian, `without` some of its pieces."""
         move = self.as_unknown(vector)
-        changes = tuple(map(operator.call, self.jacobians, self.side.image(move)))
-        return self._flat(tuple(map(jnp.add, self.curvature(move), self.side.pull(changes, without))))
+        return self._flat(tuple(map(jnp.add, self.curvature(move), self._through_pieces(move, without))))
+
+    def _through_pieces(self, move: Arrays, without: Collection[int]) -> Arrays:
+        return self.side.pull(tuple(map(operator.call, self.jacobians, self.side.image(move))), without)
 
     def slope_along(self, direction: Arrays) -> Callable[[Array], Array]:
         """The subproblem's slope after a step of a given length. Only a smooth part may need a product."""
@@ -243,7 +264,12 @@ class System:
     def _matrix(self) -> Array:
         """A piece with a diagonal J and dense rows of B adds a Gram matrix, of those rows alone in which J is not 0."""
         dense = self._dense_rows()
-        matrix = materialise(functools.partial(self.multiply, without=dense), self.gradient)
+        if self.hessian is None:
+            matrix = materialise(functools.partial(self.multiply, without=dense), self.gradient)
+        else:
+            scaling = self._flat(unflatten_real(jnp.ones_like(self.gradient), self.unknown))
+            rest = materialise(lambda v: v + self._flat(self._through_pieces(self.as_unknown(v), dense)), self.gradient)
+            matrix = rest + scaling[:, None] * self.hessian * scaling[None]
         for piece, parts in dense.items():
             matrix = _with_gram(matrix, functools.partial(self._rows, parts), self.diagonals[piece])
         return matrix
