@@ -132,7 +132,7 @@ def along(matrix: Array, x: Array, axis: int, adjoint: bool = False) -> Array:
 
 
 class Spectrum(Module):
-    """G = Σ_j values_j · u_j u_jᴴ + shift · I, with orthonormal u_j that need not span the space."""
+    """G = Σ_j values_j · u_j u_jᴴ + shift · I, with orthonormal u_j."""
 
     values: Array
     shift: Numeric
@@ -176,23 +176,8 @@ class _TransformSpectrum(Spectrum):
         return cosine_filter(gains, x, self.axes)
 
 
-class _FactorSpectrum(Spectrum):
-    """Eigenvectors along one axis, as the rows of `basis`; a wide factor gives fewer than the axis has."""
-
-    basis: Array
-    axis: int = static()
-
-    def apply(self, fn: Callable[[Array], Array], x: Array) -> Array:
-        gains = fn(_on_axis(self.values, self.axis, x.ndim) + self.shift)
-        coefficients = along(self.basis, x, self.axis)
-        if self.basis.shape[0] == self.basis.shape[1]:
-            return along(self.basis, gains * coefficients, self.axis, adjoint=True)
-        rest = fn(jnp.asarray(self.shift, self.values.dtype))
-        return rest * x + along(self.basis, (gains - rest) * coefficients, self.axis, adjoint=True)
-
-
 class _KroneckerSpectrum(Spectrum):
-    """Factors on several axes commute, so their eigenvalues add.
+    """Eigenvectors along some axes, as the rows of `bases`. Factors on different axes commute, so eigenvalues add.
 
     A basis with fewer vectors than its axis has one more eigenvalue, 0, which stands for all other directions.
     """
@@ -246,25 +231,19 @@ def diagonalise(gram: Gram, struct: ShapeDtypeStruct) -> Spectrum:
         return _TransformSpectrum(gram.transform.eigenvalues, gram.diagonal, gram.transform.kind, gram.transform.axes)
     if not gram.factors:
         return _DiagonalSpectrum(jnp.asarray(gram.diagonal, real_dtype(struct.dtype)), 0.0)
-    axes = tuple(factor.axis for factor in gram.factors)
-    matrix = gram.factors[0].matrix
-    if len(axes) == 1 and matrix.shape[0] < matrix.shape[1]:
-        values, basis = _row_eigenpairs(matrix)
-        return _FactorSpectrum(values, gram.diagonal, basis, axes[0])
-    if len(axes) > 1:
-        return replace(_kronecker(gram.factors, len(struct.shape))[0], shift=gram.diagonal)
-    values, basis = _eigenpairs(_dense.hermitian(matrix) @ matrix)
-    return _FactorSpectrum(values, gram.diagonal, basis, axes[0])
+    return replace(_kronecker(gram.factors, len(struct.shape))[0], shift=gram.diagonal)
 
 
 def _kronecker(factors: Sequence[Factor], ndim: int, is_shifted: bool = False) -> tuple[Spectrum, list[Array]]:
     """The spectrum of a sum of factors on different axes, and each factor's share of the eigenvalues.
 
-    A thin basis subtracts the gain on the other directions, which would swamp the rest unless the sum `is_shifted`.
+    A thin basis subtracts the gain on the other directions. With several factors that would swamp the rest unless the
+    sum `is_shifted`, and it takes more products, so it pays only at half the side.
     """
 
     def eigenpairs(matrix: Array) -> tuple[Array, Array]:
-        if not is_shifted or 2 * matrix.shape[0] > matrix.shape[1]:
+        rows, side = matrix.shape
+        if not (rows < side if len(factors) == 1 else is_shifted and 2 * rows <= side):
             return _eigenpairs(_dense.hermitian(matrix) @ matrix)
         values, basis = _row_eigenpairs(matrix)
         return jnp.pad(values, (0, 1)), basis
@@ -281,15 +260,13 @@ def diagonalise_each(grams: Sequence[Gram], struct: ShapeDtypeStruct) -> tuple[S
     whole = total(replace(gram, diagonal=0.0) for gram in grams)
     if whole is None or not whole.is_diagonalisable or len(whole.factors) < len(factors):
         return None
-    if len(factors) > 1:
+    if factors:
         is_shifted = not all(is_zero(gram.diagonal) for gram in grams)
         spectrum, shares = _kronecker(factors, len(struct.shape), is_shifted)
         remaining = iter(shares)
         return spectrum, tuple(sum((next(remaining) for _ in gram.factors), 0.0) for gram in grams)
     spectrum = diagonalise(whole, struct)
-    return spectrum, tuple(
-        gram.transform.eigenvalues if gram.transform else spectrum.values if gram.factors else 0.0 for gram in grams
-    )
+    return spectrum, tuple(gram.transform.eigenvalues if gram.transform else 0.0 for gram in grams)
 
 
 def materialise(apply: Callable[[Array], Array], struct: Array | ShapeDtypeStruct, period: int | None = None) -> Array:
