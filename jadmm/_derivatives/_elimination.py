@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import epsilon, is_complex, like, noise, real_size
-from jadmm._derivatives._krylov import Map, acceptable_error
-from jadmm._linalg import FEW_UNKNOWNS, Band, band_solver, cholesky_solver, factorisations, materialise
+from jadmm._derivatives._krylov import acceptable_error
+from jadmm._linalg import FEW_UNKNOWNS, Band, Map, band_solver, cholesky_solver, factorisations, materialise
 from jadmm._problem import Program
 from jadmm.solvers._parts._diagonals import probed_squares
 

@@ -6,7 +6,6 @@ Paige and Saunders, "Solution of sparse indefinite systems of linear equations" 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -15,8 +14,7 @@ from jax import Array
 from numpy.typing import DTypeLike
 
 from jadmm._core import Numeric, divide, epsilon, norm
-
-Map = Callable[[Array], Array]
+from jadmm._linalg import Map
 
 MAX_PRODUCTS = 50_000
 

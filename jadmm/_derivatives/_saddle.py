@@ -12,7 +12,8 @@ from jax import Array
 from jadmm import _linalg
 from jadmm._core import divide, epsilon, noise, norm
 from jadmm._derivatives._elimination import Reduced
-from jadmm._derivatives._krylov import Map, acceptable_error, null_level, pseudo_solve
+from jadmm._derivatives._krylov import acceptable_error, null_level, pseudo_solve
+from jadmm._linalg import Map
 
 LARGEST_DENSE = 1200  # unknowns up to which the matrix is formed and factorised
 COLUMNS_AT_ONCE = 64

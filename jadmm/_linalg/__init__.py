@@ -3,7 +3,7 @@
 from jadmm._linalg._banded import WIDEST_BAND, Band, band_of, narrowest_band
 from jadmm._linalg._cosine import mirrored
 from jadmm._linalg._costs import entries, forming_cost, is_cheap_to_form, is_mostly_sparse
-from jadmm._linalg._definite import FEW_UNKNOWNS, band_solver, cholesky_solver, factorisations
+from jadmm._linalg._definite import FEW_UNKNOWNS, Map, band_solver, cholesky_solver, factorisations
 from jadmm._linalg._dense import (
     adjoint_product,
     any_instance,
@@ -42,6 +42,7 @@ __all__ = [
     "DensePencil",
     "Factor",
     "Gram",
+    "Map",
     "Pencil",
     "QuadraticForm",
     "Transform",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,10 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import Numeric, divide, epsilon, gradient, inner, noise, norm, real_dtype, real_size
-from jadmm._linalg import Trial, conjugate_gradients, line_search
+from jadmm._linalg import Map, Trial, conjugate_gradients, line_search
 from jadmm.functions._interior import interior_point, is_defined
-
-Map = Callable[[Array], Array]
 
 MAX_NEWTON_STEPS = 2000  # an entry may only halve its distance to the edge of the domain in each
 PATIENCE = 4  # Newton steps without progress, after which only rounding is left
