@@ -12,6 +12,21 @@ from jadmm import functions as F
 from jadmm._core._arrays import like
 
 
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_a_quadratic_has_the_derivatives_of_its_formula(imaginary, rng):
+    root, skew, x = (rng.normal(size=shape) + imaginary * rng.normal(size=shape) for shape in ((3, 3), (3, 3), 3))
+    P = root @ root.conj().T + 0.1 * (skew - skew.conj().T)
+
+    def derivatives(value):
+        def slope(P, x):
+            return jnp.sum(jnp.abs(jax.grad(value, 1)(P, x)) ** 2)
+
+        return jax.grad(value, (0, 1))(P, x), jax.grad(slope, (0, 1))(P, x), jax.jvp(value, (P, x), (skew, root[0]))
+
+    found, expected = map(derivatives, (lambda P, x: F.Quadratic(P)(x), lambda P, x: jnp.vdot(x, P @ x).real / 2))
+    jax.tree.map(assert_allclose, found, expected)
+
+
 def test_gradient_at_repeated_singular_values():
     gradient = jax.jit(jax.grad(lambda v: jnp.sum(F.NuclearNorm().prox(v) ** 2) / 2))(np.diag([2.0, 2, 0, 0]))
     assert_allclose(gradient, np.diag([1, 1, 0, 0]), atol=1e-14)

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 from jadmm import AtLeast, Block, Problem, Status, models, solve, solvers, stack
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._linalg import band_of
+from jadmm._linalg import _definite, band_of
 from jadmm._problem import measure_units
 from jadmm.solvers._newton import _system
 from jadmm.solvers._newton._sides import dual_side, primal_side
-from jadmm.solvers._newton._system import Method, System, cheapest_method
+from jadmm.solvers._newton._system import Method, System, cheapest_method, constant_hessian
 from jadmm.solvers._newton._weights import equilibrated
 from tests.solvers.reference import run
 
@@ -112,6 +112,42 @@ def test_the_method_follows_the_structure(rng):
     assert method(trend(np.ones(3000), 3)) == (False, 3, True)
     assert method(Problem([Block(F.Quadratic(chain), domain=F.Box(0.0, 1.0))])) == (False, 1, True)
     assert method(models.basis_pursuit(scattered, np.ones(3000))) == (True, None, False)
+
+
+def test_no_band_is_sought_beside_a_large_spectral_term(rng, monkeypatch):
+    sought = []
+    monkeypatch.setattr(_definite, "band_of", lambda _, struct, __: sought.append(struct.size))
+    for side in (11, 21):
+        cheapest_method(models.robust_pca(rng.normal(size=(side, side)))._program())
+    assert set(sought) == {11 * 11}
+
+
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_a_stored_hessian_gives_the_direction_of_autodiff(imaginary, rng):
+    def draw(*shape):
+        return rng.normal(size=shape) + imaginary * rng.normal(size=shape)
+
+    root = draw(4, 4)
+    blocks = [Block(F.Quadratic(root @ root.conj().T, draw(4)), draw(5, 4)), Block(F.L1Norm(0.3), -1.0)]
+    blocks += [Block(F.L2Norm(), draw(5, 3), smooth=F.LeastSquares(draw(6, 3), draw(6)))]
+    side, dense = primal_side(Problem(blocks, draw(5))._program()), Method(False, None, 1.0)
+
+    @jax.jit
+    def direction():
+        centre = _system._plain_centre(side)
+        centre = centre._replace(steps=tuple(step * (i + 2) for i, step in enumerate(centre.steps)))
+        unknown, hessian = tuple(draw(*u.shape) for u in side.unknown(centre.x, ())), constant_hessian(side, dense)
+        system = System(side, centre, unknown, hessian)
+        return hessian, jax.vmap(system.multiply)(jnp.eye(system.size)), system.gradient, system.direction(dense)[0]
+
+    hessian, matrix, gradient, found = direction()
+    assert hessian is not None
+    np.testing.assert_allclose(found, -np.linalg.solve(matrix, gradient), atol=1e-10)
+
+
+def test_a_hessian_that_varies_is_not_stored(rng):
+    program = Problem([Block(F.L1Norm(), smooth=lambda x: jnp.sum(jnp.cosh(x)), shape=(3,))])._program()
+    assert constant_hessian(primal_side(program), Method(False, None, 1.0)) is None
 
 
 @pytest.mark.parametrize("side", [primal_side, dual_side])

@@ -30,6 +30,7 @@ from jadmm._core import (
 )
 from jadmm._linalg import (
     FEW_UNKNOWNS,
+    WIDEST_BAND,
     Band,
     band_solver,
     cholesky_solver,
@@ -133,7 +134,9 @@ def _prox_products(program: Program) -> None:
 @jax.jit
 def _cheapest_method(program: Program) -> Method:
     sides = _sides(program)
-    seeks_band = min(side.size for side in sides.values()) > FEW_UNKNOWNS
+    # A spectral prox mixes all the entries of its matrix, and the search would take seconds to find that out.
+    is_mixed = any(group.function._is_spectral and group.size > WIDEST_BAND for group in program.groups)
+    seeks_band = min(side.size for side in sides.values()) > FEW_UNKNOWNS and not is_mixed
     methods = [Method(is_dual, None, math.inf) for is_dual in sides]
     for is_dual, side in sides.items():
         product, vector = functools.partial(_any_product, side), jax.ShapeDtypeStruct((side.size,), program.precision)
