@@ -21,6 +21,7 @@ RUNNING = Status.MAX_ITERATIONS.value
 AWAITS_REVIEW = -1  # a status that never reaches a solution
 SHORTEST_STRIDE, LONGEST_STRIDE = 5, 50
 STEADY_SIZE = 2**17  # with this many variables, residuals fall steadily enough to plan far ahead
+OVERDUE = 2  # a solver that asks for its own tests still gets one after this many times the iterations that seem left
 FAR_WORSE = 10  # the ratio of residuals at which an earlier point is returned in place of the last
 
 
@@ -29,12 +30,19 @@ class Tested(NamedTuple):
     assessment: Assessment
 
 
+class Stride(NamedTuple):
+    """The iterations up to the next test, and the most that a solver may stretch them to."""
+
+    planned: Array
+    longest: Array
+
+
 class Outcome(NamedTuple):
     state: PyTree
     iteration: Array
     status: Array
     assessment: Assessment
-    stride: Array
+    stride: Stride
     monitor: Monitor
     history: History | None
     best: Tested | None
@@ -78,7 +86,8 @@ class Driver:
         monitor, best = Monitor.start(run.program, point), Tested(position(point), blank)
         status = status.astype(jnp.int32)
         # A warm start may be the answer already. A large cold one is not worth an early test.
-        stride = zero + (2 * SHORTEST_STRIDE if self._is_steady and run.start is None else 1)
+        first = 2 * SHORTEST_STRIDE if self._is_steady and run.start is None else 1
+        stride = Stride(zero + first, zero + LONGEST_STRIDE)
         return Outcome(state, zero, status, blank, stride, monitor, history, best if run.solver._keeps_best else None)
 
     def iterate(self, outcome: Outcome, pause: Array) -> Outcome:
@@ -144,7 +153,7 @@ class Driver:
 
     def _stride(self, outcome: Outcome) -> Outcome:
         """A stride's iterations and then the test. A history needs the test after each one."""
-        stride = jnp.maximum(outcome.stride, self.run.shortest_stride(outcome.state))
+        stride = jnp.clip(self.run.shortest_stride(outcome.state), *outcome.stride)
         until = jnp.minimum(outcome.iteration + stride, self.max_iter)
         if outcome.history is None:
             return self._tested(self._advanced(outcome, until))
@@ -211,15 +220,16 @@ class Driver:
         )
 
 
-def _next_stride(last: Outcome, iteration: Array, errors: Errors, goal: Goal, is_steady: bool) -> Array:
+def _next_stride(last: Outcome, iteration: Array, errors: Errors, goal: Goal, is_steady: bool) -> Stride:
     """A fraction of the iterations so far, or fewer if the last stride's rate says the end is near.
 
     Where the rate `is_steady`, a stride may also cover a third of what seems to remain.
     """
     residual, tol = goal.distance(errors), goal.tol
     done = iteration.astype(tol.dtype)
-    rate = jnp.log(goal.distance(last.assessment.errors) / residual) / last.stride.astype(tol.dtype)
+    rate = jnp.log(goal.distance(last.assessment.errors) / residual) / (iteration - last.iteration).astype(tol.dtype)
     # An exact test after an estimate may show no progress. The method's worst case is about 1 / iteration².
     remaining = jnp.nan_to_num(jnp.log(residual / tol) / jnp.where(rate > 0, rate, 2 / done) + 1, nan=jnp.inf)
     usual = jnp.clip(remaining / 3, done / 6, done + SHORTEST_STRIDE) if is_steady else done / 6
-    return jnp.clip(remaining, 2, jnp.clip(usual, SHORTEST_STRIDE, LONGEST_STRIDE)).astype(jnp.int32)
+    planned = jnp.clip(remaining, 2, jnp.clip(usual, SHORTEST_STRIDE, LONGEST_STRIDE))
+    return Stride(planned.astype(jnp.int32), jnp.clip(OVERDUE * remaining, 2, LONGEST_STRIDE).astype(jnp.int32))

@@ -23,3 +23,14 @@ def test_a_solve_ends_within_two_iterations_of_the_first_that_would_pass(rng):
         solution = solve(problem, tol=tol, max_iter=200, history=True)
         worst = np.maximum(solution.history.primal_residual, solution.history.dual_residual)
         assert 0 <= solution.iterations - (1 + np.argmax(worst <= tol)) <= 2
+
+
+def test_the_rate_of_the_residuals_calls_a_test_that_the_forecast_misses(rng, monkeypatch):
+    monkeypatch.setattr(Forecast, "passes", lambda *_: jnp.array(False))
+    problem = models.robust_pca(rng.normal(size=(19, 2)) @ rng.normal(size=(2, 21)) + 0.3 * rng.normal(size=(19, 21)))
+    late = []
+    for tol in np.logspace(-3, -7, 9):
+        solution = solve(problem, tol=tol, max_iter=400, history=True)
+        worst = np.maximum(solution.history.primal_residual, solution.history.dual_residual)
+        late.append(int(solution.iterations) - (1 + np.argmax(worst <= tol)))
+    assert max(late) <= 13  # half of the 25 iterations that may otherwise lie between two tests
