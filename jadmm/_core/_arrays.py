@@ -188,7 +188,7 @@ def unfused(tree: Tree) -> Tree:
 
     XLA copies cheap arithmetic into every kernel that uses it, and on CPU compile time follows the number and the
     size of the distinct kernels. What is computed from unfused values has the same kernels wherever it recurs.
-    JAX 0.10 drops the barrier before it fuses kernels, so there it only stops simplifications.
+    Inside a caller's `jit`, JAX 0.10 drops the barrier before it fuses kernels, so it only stops simplifications.
     """
     return jax.tree.map(lambda leaf: jax.lax.optimization_barrier(leaf) if is_tracer(leaf) else leaf, tree)
 

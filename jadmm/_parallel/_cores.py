@@ -88,7 +88,8 @@ def _in_chunks(instance: _Instance, flags: Flags, size: int, leaves: list[Array]
     length = -(-size // (CHUNKS_PER_THREAD * threads()))
     # The last chunk is filled with repeats, so that it needs no program of its own.
     chunks = np.minimum(np.arange(size + -size % length, dtype=np.int32), size - 1).reshape(-1, length)
-    traced = _run_chunk.jitted(leaves).trace(instance, flags, chunks[0], leaves)
+    one = [jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype) for leaf, flag in zip(leaves, flags, strict=True)]
+    traced = _run_chunk.jitted(one).trace(instance, flags, chunks[0], leaves)
     program = traced.lower().compile()  # here, since JAX's settings may hold for this thread alone
 
     def run(indices: np.ndarray) -> PyTree:

@@ -131,7 +131,7 @@ class StagedSolve:
 
 
 def _compile_together(task: Task, start: Start | None, history_length: int | None, progress: bool) -> None:
-    """Fill JAX's caches for a new kind of solve, compiling the loop in a thread while this one does the set-up."""
+    """Fill JAX's caches for a new kind of solve, compiling the set-up in a thread while this one traces the loop."""
     leaves, structure = jax.tree.flatten((task, start))
     kind = hash((structure, history_length, progress, *(getattr(leaf, "shape", None) for leaf in leaves)))
     # Where arrays have been placed, the loop's program depends on where the set-up leaves its results.
@@ -139,10 +139,10 @@ def _compile_together(task: Task, start: Start | None, history_length: int | Non
         return
     _compiled.add(kind)
     set_up = _prepare.jitted(task, start).trace(task, start, history_length)
-    loop = _iterate.jitted(task, set_up.out_info).lower(task, *set_up.out_info, start, task.max_iter, progress)
+    arguments = task, *set_up.out_info, start, task.max_iter, progress
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        compiling = pool.submit(loop.compile)
-        set_up.lower().compile()
+        compiling = pool.submit(set_up.lower().compile)
+        _iterate.jitted(*arguments).lower(*arguments).compile()
         compiling.result()
 
 
