@@ -24,11 +24,11 @@ class _Kind(NamedTuple):
 
     @staticmethod
     def of(arguments: PyTree) -> _Kind:
-        arrays = [leaf for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "dtype")]
+        kinds = {(leaf.dtype, leaf.size) for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "dtype")}
         return _Kind(
-            any(array.dtype == np.complex64 for array in arrays),
-            any(array.size >= LARGE for array in arrays),
-            any(array.size >= LONG_INDEX and array.dtype in (np.int32, np.int64) for array in arrays),
+            any(dtype == np.complex64 for dtype, _ in kinds),
+            any(size >= LARGE for _, size in kinds),
+            any(size >= LONG_INDEX and dtype in (np.int32, np.int64) for dtype, size in kinds),
         )
 
 
