@@ -9,6 +9,7 @@ import pytest
 from jadmm import Block, Problem, Status, models, solve, solvers
 from jadmm import functions as F
 from jadmm._core import QuickJit
+from jadmm._core._compiling import LARGE, LONG_INDEX
 from tests.jaxprs import equations
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
@@ -98,3 +99,10 @@ def test_stages_follow_a_precision_that_is_set_for_the_thread():
 def test_the_quick_options_keep_the_digits_of_long_sums(dtype):
     x = np.full(2**22, 0.1, dtype)
     np.testing.assert_allclose(QuickJit(lambda x: (3 * x).sum())(x), 0.3 * len(x), rtol=1e-5)
+
+
+@pytest.mark.parametrize("size", [LONG_INDEX, LARGE])
+def test_the_compiler_takes_the_options_for_large_arrays(size, rng):
+    values, index = rng.normal(size=size), rng.integers(7, size=size)
+    sums = QuickJit(lambda values, index: jax.ops.segment_sum(values, index, 7))(values, index)
+    np.testing.assert_allclose(sums, np.bincount(index, values), rtol=1e-9)

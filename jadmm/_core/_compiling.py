@@ -12,7 +12,7 @@ import numpy as np
 from jadmm._core._arrays import PyTree
 
 LARGE = 2**20  # entries of the largest array, from which it pays to share a kernel among threads
-LONG_INDEX = 2**15  # entries of an integer array, from which scatters take most of the time
+LONG_INDEX = 2**18  # entries of an integer array, from which faster scatters repay twice the time to compile
 
 
 class _Kind(NamedTuple):
