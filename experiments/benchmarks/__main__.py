@@ -76,7 +76,7 @@ def plot(records: list[dict[str, Any]], path: Path) -> None:
     figure = Figure(figsize=(12, 3.2 * rows), layout="constrained")
     for position, record in enumerate(records, 1):
         axes = figure.add_subplot(rows, 3, position, xlabel="seconds", ylabel="least true error")
-        axes.set_title(textwrap.fill(record["title"], 45), fontsize=10)
+        axes.set_title(textwrap.fill(record["title"], 40), fontsize=10)
         for result in record["results"]:
             times, errors = np.transpose(result["curve"])
             best = np.minimum.accumulate(np.maximum(errors, 1e-12))
