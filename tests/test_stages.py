@@ -8,7 +8,7 @@ import pytest
 
 from jadmm import Block, Problem, Status, models, solve, solvers
 from jadmm import functions as F
-from jadmm._core import QuickJit
+from jadmm._core import QuickJit, unfused
 from jadmm._core._compiling import LARGE, LONG_INDEX
 from tests.jaxprs import equations
 
@@ -106,3 +106,12 @@ def test_the_compiler_takes_the_options_for_large_arrays(size, rng):
     values, index = rng.normal(size=size), rng.integers(7, size=size)
     sums = QuickJit(lambda values, index: jax.ops.segment_sum(values, index, 7))(values, index)
     np.testing.assert_allclose(sums, np.bincount(index, values), rtol=1e-9)
+
+
+def test_the_compiler_takes_a_barrier_inside_a_small_loop():
+    """XLA makes one kernel of such a loop, and has no code for a barrier that is left in it."""
+
+    def halved(x):
+        return jax.lax.while_loop(lambda x: x.sum() > 1, lambda x: unfused(x / 2) + unfused(0 * x), x)
+
+    np.testing.assert_array_equal(QuickJit(halved)(np.full(2, 8.0)), [0.5, 0.5])

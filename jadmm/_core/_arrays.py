@@ -188,7 +188,8 @@ def unfused(tree: Tree) -> Tree:
 
     XLA copies cheap arithmetic into every kernel that uses it, and on CPU compile time follows the number and the
     size of the distinct kernels. What is computed from unfused values has the same kernels wherever it recurs.
-    Inside a caller's `jit`, JAX 0.10 drops the barrier before it fuses kernels, so it only stops simplifications.
+    JAX 0.10 drops the barrier before it fuses kernels, so there it only stops simplifications. That pass must not be
+    skipped: XLA turns a small loop into one kernel, and fails to compile one that still holds a barrier.
     """
     return jax.tree.map(lambda leaf: jax.lax.optimization_barrier(leaf) if is_tracer(leaf) else leaf, tree)
 

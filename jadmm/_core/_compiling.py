@@ -45,7 +45,6 @@ def _quick_options(kind: _Kind) -> dict[str, Any] | None:
     if not jax.config.values["jax_disable_most_optimizations"]:
         options["xla_backend_optimization_level"] = 1  # which still vectorises
     if jax.__version_info__ < (0, 11):
-        skipped.append("cse_barrier_expander")  # which would drop the barriers of `unfused` before it fuses
         options["xla_cpu_parallel_codegen_split_count"] = 4
         if not kind.has_long_index:  # the older code generator makes fewer kernels, but slower scatters
             options["xla_cpu_use_fusion_emitters"] = False
