@@ -5,8 +5,9 @@ import jax
 import numpy as np
 import pytest
 
-from jadmm import Block, Problem, models, solve, solve_with_checkpoints, solvers
+from jadmm import Block, Problem, Variable, minimize, models, solve, solve_with_checkpoints, solvers
 from jadmm import functions as F
+from jadmm import operators as ops
 from tests.known import linear_program, random_units, with_known_vertex
 
 GAPS = [1e-1, 1e-2, 1e-3, 1e-4]
@@ -39,6 +40,20 @@ def test_the_true_error_is_within_the_gap_and_the_solve_is_shorter(case):
         counts.append(int(solution.iterations))
     assert counts == sorted(counts)
     assert 2 * counts[0] < counts[-1]
+
+
+def test_an_exact_solution_passes_when_every_term_is_a_norm(rng):
+    """The lower bound shrinks such a multiplier, which must not cost the free image more than the gap."""
+    phantom = np.kron(rng.normal(size=(2, 2)), np.ones((6, 6)))
+    measured, x = rng.random(phantom.shape) < 0.6, Variable("x", phantom.shape, dtype=float)
+    measured[0, 0] = True
+    spectrum = measured * np.fft.fft2(phantom, norm="ortho")
+    problem = minimize(F.L21Norm()(ops.Gradient()(x)), [measured * ops.FFT()(x) == spectrum])
+    slopes = [np.diff(phantom, axis=axis, append=np.take(phantom, [-1], axis)) for axis in (0, 1)]
+    for gap in GAPS:
+        solution = solve(problem, gap=gap, max_iter=1000)
+        assert solution.converged
+        assert abs(solution.objective / np.hypot(*slopes).sum() - 1) <= 3 * gap
 
 
 def test_it_holds_for_a_slow_solver_on_linear_programs(rng):

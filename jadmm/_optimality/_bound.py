@@ -48,17 +48,20 @@ def bounded_errors(test: KKTTest, objective: Array, tol: Array) -> Errors:
 
     # A multiplier just outside a norm's dual ball gives no bound, and one drawn inside loses only that share of it.
     has_only_norms = all(g.function._is_homogeneous and g.function._is_never_negative and not g.domain for g in groups)
-    share = 1 - SHRINK * jnp.minimum(tol, 1) if has_only_norms and not program.has_smooth else 1
-    dual = [share * y for y in point.dual]
+    is_shrunk = has_only_norms and not program.has_smooth
+    dual = [(1 - SHRINK * jnp.minimum(tol, 1)) * y if is_shrunk else y for y in point.dual]
     losses, repairs = [], [jnp.zeros_like(size)] * len(point.dual)
     slacks = _slacks(program)
     for k, index in slacks.items():
         # The multiplier moves to the slack's own subgradient, at which the slack's conjugate is finite.
         group, x, step = groups[index], point.x[index], steps[index]
         entries = group.forward(jnp.ones_like(x))[k]
+        # A prox about x would draw a shrunk one out again, at a cost to the other blocks. One about 0 only projects it.
+        pull = x / group.spread(step) if is_shrunk else 0
         error, shortfall = group.map(
-            lambda member, *rest: prox_step(member.function, *rest), x, group.adjoint(dual), step
+            lambda member, *rest: prox_step(member.function, *rest), x, group.adjoint(dual) + pull, step
         )
+        error -= pull
         dual[k] -= divide(error, entries.conj())
         losses.append(jnp.sum(shortfall) + _length(group, jnp.where(entries == 0, error, 0), step))
         repairs[k] = finite_or(_value(group, x - divide(test.residual[k], entries)) - _value(group, x))
