@@ -19,16 +19,16 @@ def main():
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--solver", default="Auto")
     parser.add_argument("--max-iter", type=int, default=3000)
+    parser.add_argument("--gap", type=float, help="stop on the gap; an error above three times it is then false")
     parser.add_argument("--precision", nargs="+", choices=["float64", "float32"], default=["float64", "float32"])
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
+    options = {name: getattr(arguments, name) for name in ("solver", "max_iter", "gap")}
     totals = {precision: collections.Counter() for precision in arguments.precision}
     for name in (name for name in STRUCTURES if any(pattern in name for pattern in arguments.patterns)):
         for precision, total in totals.items():
-            found = hunt(
-                name, getattr(np, precision), arguments.draws, arguments.seed, arguments.solver, arguments.max_iter
-            )
+            found = hunt(name, getattr(np, precision), arguments.draws, arguments.seed, **options)
             counts = collections.Counter(Status(status).name for status in found.status[~found.is_false])
             total.update(counts, false=int(found.is_false.sum()))
             print(

@@ -15,6 +15,8 @@ from tests.hunt.terms import Draw
 WRONG = {np.float64: 1e-3, np.float32: 3e-2}
 # An optimum counts as at least this much of the terms that cancel in it. Rounding the data moves it by eps of them.
 SMALLEST_OPTIMUM = {np.float64: 1e-7, np.float32: 1e-3}
+# The share down to which the manual promises a relative error, and so the one that a `gap` is held to.
+SMALLEST_PROMISED = {np.float64: 1e-5, np.float32: 2e-2}
 
 
 class Outcomes(NamedTuple):
@@ -45,9 +47,9 @@ def fit(name, pools):
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _solve(name, dtype, solver, pools, fitted, max_iter):
+def _solve(name, dtype, solver, pools, fitted, options):
     def one(pool, fitted):
-        solution = solve(problem_of(name, dtype, pool, fitted), getattr(solvers, solver)(), max_iter=max_iter)
+        solution = solve(problem_of(name, dtype, pool, fitted), getattr(solvers, solver)(), **options)
         return solution.status, solution.iterations, solution.x
 
     return jax.vmap(one)(pools, fitted)
@@ -85,15 +87,14 @@ def true_errors(name, pools, fitted, best, dual, found, smallest):
     return jax.vmap(one)(pools, fitted, best, dual, found)
 
 
-def hunt(name, dtype, count, seed=0, solver="Auto", max_iter=3000):
+def hunt(name, dtype, count, seed=0, solver="Auto", max_iter=3000, gap=None):
     drawn = pools(count, seed)
     fitted, best, dual = fit(name, drawn)
-    status, iterations, found = _solve(name, dtype, solver, drawn, fitted, max_iter)
-    errors = np.asarray(
-        true_errors(name, drawn, fitted, best, dual, rounded(found, np.float64), SMALLEST_OPTIMUM[dtype])
-    )
+    status, iterations, found = _solve(name, dtype, solver, drawn, fitted, {"max_iter": max_iter, "gap": gap})
+    wrong, smallest = (WRONG[dtype], SMALLEST_OPTIMUM[dtype]) if gap is None else (3 * gap, SMALLEST_PROMISED[dtype])
+    errors = np.asarray(true_errors(name, drawn, fitted, best, dual, rounded(found, np.float64), smallest))
     status = np.asarray(status)
-    is_wrong = (status == Status.CONVERGED) & ~(errors.max(axis=1) <= WRONG[dtype])
+    is_wrong = (status == Status.CONVERGED) & ~(errors.max(axis=1) <= wrong)
     return Outcomes(
         status, np.asarray(iterations), errors, is_wrong | np.isin(status, [Status.INFEASIBLE, Status.UNBOUNDED])
     )
