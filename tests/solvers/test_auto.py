@@ -57,7 +57,9 @@ def test_unstandardised_table(loss, lam):
     w = cp.Variable(X.shape[1])
     objective = formula(X @ w, y) + lam * cp.norm1(w)
     expected = optimum(objective)
-    w.value = np.asarray(solve(problem(X, y, lam)).x[0])
+    # The ℓ1 loss makes a degenerate linear program, on which ADMM alone takes 3,000 to 23,000 steps with the rounding.
+    solution = jadmm.solve(problem(X, y, lam), solvers.Auto(newton=loss == "l1"))
+    w.value = np.asarray(solution.x[0])
     assert objective.value == pytest.approx(expected, rel=1e-4)
 
 
