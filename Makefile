@@ -21,7 +21,7 @@ demo: $(VENV)/.experiments
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
-# The manual's code, the short notebooks, and solves on several devices.
+# The manual's code, the short notebooks, solves on several devices, and the costliest checks of solvers and models.
 test-long: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'long and not slow'
 

@@ -14,6 +14,8 @@ from jadmm import operators as ops
 from tests.functions import catalogue
 from tests.models import cases
 
+pytestmark = pytest.mark.long
+
 A, b = np.array([[1.0, 2.0, 0.0], [0.0, 1.0, 3.0]]), np.array([2.0, 4.0])
 
 

@@ -14,6 +14,8 @@ from jadmm import functions as F
 from jadmm import operators as ops
 from jadmm.functions._restriction import restrict
 
+pytestmark = pytest.mark.long
+
 X = np.array([1.0, -2.0, 0.2, 3.0])
 M = np.random.default_rng(0).standard_normal((3, 4))
 

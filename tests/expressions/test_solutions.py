@@ -37,6 +37,7 @@ def test_a_batch_is_indexed_and_names_its_statuses():
         batch[0][0]
 
 
+@pytest.mark.long
 def test_new_values_do_not_recompile_and_starts_carry_over(caplog):
     first = solve(split())
     again = solve(split(), init=first)

@@ -11,6 +11,8 @@ import jadmm
 from jadmm import models
 from tests.models.cases import CASES
 
+pytestmark = pytest.mark.long
+
 
 def variable(shape, is_complex):
     return cp.Variable(shape if np.size(shape) < 3 else int(np.prod(shape)), complex=is_complex)

@@ -11,6 +11,8 @@ from jadmm import Block, Problem, models, solvers
 from jadmm import functions as F
 from jadmm.solvers._base import Solver
 
+pytestmark = pytest.mark.long
+
 SOLVERS = [kind for kind in map(vars(solvers).get, solvers.__all__) if issubclass(kind, Solver)]
 SOLVERS.remove(solvers.BlockSolver)
 A = np.arange(12, dtype=np.float32).reshape(3, 4) ** 0.5

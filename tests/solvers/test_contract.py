@@ -26,6 +26,7 @@ def denoising_in_a_ball(c):
     return Problem({"x": x, "r": Block(F.SquaredL2Norm(), c)}, c * ROTATION @ [4.0, 5.2])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [*PAPERS, "Auto", "Newton"])
 def test_jit_vmap_single_precision_complex_data_warm_start_zero_and_nan(name):
     matrix = (ROTATION * [1, 1j]).astype(np.complex64)

@@ -23,6 +23,7 @@ def slow_program(rows=30, columns=60):
     return Problem([Block(F.Linear(c), A, domain=F.NonNegative())], b), linprog(c, A_eq=A, b_eq=b).fun
 
 
+@pytest.mark.long
 def test_newton_ends_the_tail_in_the_same_steps_eagerly_and_under_jit():
     problem, best = slow_program()
     alone = solve(problem, solvers.Auto(newton=False), max_iter=1500)
