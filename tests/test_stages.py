@@ -9,6 +9,7 @@ import pytest
 from jadmm import Block, Problem, Status, models, solve, solvers
 from jadmm import functions as F
 from jadmm._core import QuickJit, unfused
+from jadmm._core._arrays import COSTLY_TO_REPEAT
 from jadmm._core._compiling import LARGE, LONG_INDEX
 from tests.jaxprs import equations
 
@@ -115,3 +116,16 @@ def test_the_compiler_takes_a_barrier_inside_a_small_loop():
         return jax.lax.while_loop(lambda x: x.sum() > 1, lambda x: unfused(x / 2) + unfused(0 * x), x)
 
     np.testing.assert_array_equal(QuickJit(halved)(np.full(2, 8.0)), [0.5, 0.5])
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.vmap, lambda f: lambda x: jax.jvp(f, (x,), (x,))[1]])
+def test_the_compiler_computes_a_large_unfused_array_once(transform):
+    def copies(barrier):
+        def readers(x):
+            y = barrier(x * x * x)
+            return y[1:] - y[:-1], y + x
+
+        text = jax.jit(transform(readers)).lower(np.ones((2, COSTLY_TO_REPEAT))).compile().as_text()
+        return sum(" multiply(" in kernel for kernel in text.split("\n\n"))
+
+    assert copies(unfused) == 1 < copies(lambda y: y)

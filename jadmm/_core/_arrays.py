@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from jadmm._core._conversion import beyond_range, copy_as, is_sparse, jax_dtype, summable, to_numpy
 from jadmm._core._internals import eagerly, is_tracer
@@ -23,6 +24,8 @@ PyTree: TypeAlias = Any
 Numeric: TypeAlias = Any  # a Python number, or anything that converts to an array
 Shape: TypeAlias = tuple[int, ...]
 Tree = TypeVar("Tree")
+
+COSTLY_TO_REPEAT = 2**12  # entries, from which computing an array only once repays the time to compile a call
 
 
 def is_traced(tree: PyTree) -> bool:
@@ -183,15 +186,27 @@ def norm(x: PyTree) -> Array:
     return safe_sqrt(inner(x, x))
 
 
+def permuted(x: Array, order: np.ndarray, axis: int = 0) -> Array:
+    """x[order] along an axis."""
+    index = (slice(None),) * axis + (order.astype(np.int32),)
+    return x.at[index].get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+
+
 def unfused(tree: Tree) -> Tree:
     """`tree`, computed by kernels of its own.
 
     XLA copies cheap arithmetic into every kernel that uses it, and on CPU compile time follows the number and the
     size of the distinct kernels. What is computed from unfused values has the same kernels wherever it recurs.
-    JAX 0.10 drops the barrier before it fuses kernels, so there it only stops simplifications. That pass must not be
-    skipped: XLA turns a small loop into one kernel, and fails to compile one that still holds a barrier.
     """
-    return jax.tree.map(lambda leaf: jax.lax.optimization_barrier(leaf) if is_tracer(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: _behind_barrier(leaf) if is_tracer(leaf) else leaf, tree)
+
+
+def _behind_barrier(x: Array) -> Array:
+    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu" or x.size < COSTLY_TO_REPEAT:
+        return jax.lax.optimization_barrier(x)
+    # JAX 0.10 drops a barrier before it fuses kernels, but never fuses across a call that it may not inline.
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(jax.lax.optimization_barrier)(x)
 
 
 @functools.partial(jax.jit, static_argnums=1)

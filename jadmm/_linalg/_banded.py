@@ -13,7 +13,7 @@ from jax import Array, ShapeDtypeStruct
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from jadmm._core import Graph, Known
+from jadmm._core import Graph, Known, permuted
 from jadmm._linalg._gram import materialise
 from jadmm._linalg._sparsity import sparsity
 
@@ -68,14 +68,10 @@ class Band:
         return self._restored(jax.lax.scan(backward, blank, (factor, half), reverse=True)[1])
 
     def _ordered(self, x: Array) -> Array:
-        return x if self.order is None else _permuted(x, self.order.values)
+        return x if self.order is None else permuted(x, self.order.values)
 
     def _restored(self, x: Array) -> Array:
-        return x if self.order is None else _permuted(x, np.argsort(self.order.values).astype(np.int32))
-
-
-def _permuted(x: Array, order: np.ndarray) -> Array:
-    return x.at[order].get(mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False)
+        return x if self.order is None else permuted(x, np.argsort(self.order.values))
 
 
 def narrowest_band(pattern: csr_array) -> Band:

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jadmm._core import permuted, unfused
+
 
 def cosine_filter(gains: Array, x: Array, axes: tuple[int, ...]) -> Array:
     """idct(gains · dct(x)) over `axes`, for real gains."""
@@ -22,9 +24,10 @@ def cosine_filter(gains: Array, x: Array, axes: tuple[int, ...]) -> Array:
         return jax.lax.complex(cosine_filter(gains, x.real, axes), cosine_filter(gains, x.imag, axes))
     sizes, last = [x.shape[axis] for axis in axes], axes[-1]
     gains = jnp.broadcast_to(gains, x.shape)
-    for axis in axes:
-        even, odd = (jax.lax.slice_in_dim(x, start, None, 2, axis) for start in (0, 1))
-        x = jnp.concatenate([even, jnp.flip(odd, axis)], axis)
+    orders = {axis: np.r_[0 : x.shape[axis] : 2, np.arange(1, x.shape[axis], 2)[::-1]] for axis in reversed(axes)}
+    x = unfused(x)  # in a gather's kernel, whatever computes x would not be vectorised
+    for axis, order in orders.items():
+        x = permuted(x, order, axis)
     spectrum = jnp.fft.rfftn(x, axes=axes)
 
     subsets = [set(chosen) for count in range(len(axes) + 1) for chosen in itertools.combinations(axes, count)]
@@ -40,16 +43,13 @@ def cosine_filter(gains: Array, x: Array, axes: tuple[int, ...]) -> Array:
         filtered += jax.lax.complex(weight * term.real, weight * term.imag)
     x = jnp.fft.irfftn(filtered, sizes, axes) / len(subsets)
 
-    for axis, size in zip(axes, sizes, strict=True):
-        half = (size + 1) // 2
-        even, odd = (jax.lax.slice_in_dim(part, 0, half, 1, axis) for part in (x, jnp.flip(x, axis)))
-        pairs = jnp.stack([even, odd], axis + 1).reshape(*x.shape[:axis], 2 * half, *x.shape[axis + 1 :])
-        x = jax.lax.slice_in_dim(pairs, 0, size, 1, axis)
+    for axis, order in orders.items():
+        x = permuted(x, np.argsort(order), axis)
     return x
 
 
 def mirrored(x: Array, axes: Iterable[int]) -> Array:
     """x[−k] along each of `axes`: a spectrum at the opposite frequencies."""
     for axis in sorted(axes):
-        x = jnp.roll(jnp.flip(x, axis), 1, axis)
+        x = permuted(x, -np.arange(x.shape[axis]) % x.shape[axis], axis)
     return x

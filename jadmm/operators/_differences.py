@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import Numeric, Shape, assign, real_dtype, static
+from jadmm._core import Numeric, Shape, assign, real_dtype, static, unfused
 from jadmm._linalg import Gram, Transform
 from jadmm.operators._axes import as_axes, as_integer, resolve_axes
 from jadmm.operators._base import Operator
@@ -98,7 +98,8 @@ class Gradient(Operator):
         return jnp.stack([_pad(jnp.diff(x, axis=axis), axis, 0, 1) for axis in resolve_axes(self.axes, x.ndim)])
 
     def _adjoint(self, y: Array, source: ShapeDtypeStruct) -> Array:
-        parts = zip(jnp.unstack(y), resolve_axes(self.axes, source.ndim), strict=True)
+        # Each entry is read twice, so whatever computes it would run twice.
+        parts = zip(jnp.unstack(unfused(y)), resolve_axes(self.axes, source.ndim), strict=True)
         return functools.reduce(jnp.add, (_difference_adjoint(_pad(part, axis, 0, -1), axis) for part, axis in parts))
 
     def _source_shape(self, target: Shape) -> Shape:

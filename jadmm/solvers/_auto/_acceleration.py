@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import Module, PyTree, epsilon, finite_or, inner, real_dtype, replace
+from jadmm._core import Module, PyTree, epsilon, finite_or, inner, real_dtype, replace, unfused
 from jadmm.solvers._auto._heuristics import HEURISTICS
 
 WeightedBy = Callable[[PyTree], PyTree]
@@ -57,7 +57,7 @@ class Anderson(Accelerator):
     neighbouring entries are taken in the small Gram matrix, which halves the passes over memory.
     """
 
-    residuals: PyTree
+    residuals: PyTree  # times the metric
     images: PyTree
     gram: Array
     count: Array  # steps since the last restart
@@ -76,13 +76,15 @@ class Anderson(Accelerator):
 
     def step(self, point: PyTree, image: PyTree, metric: WeightedBy) -> Step:
         length, dtype = len(self.gram), self.gram.dtype
-        residual, slot = optax.tree.sub(image, point), self.count % length
+        # Flat from the start, or XLA copies it to reshape it for the product.
+        flat = unfused(jax.tree.map(lambda a, b: (a - b).ravel(), image, point))
+        residual, slot = jax.tree.map(lambda f, a: f.reshape(a.shape), flat, point), self.count % length
 
         def record(ring: PyTree, entry: PyTree) -> PyTree:
             return jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b.ravel(), slot, 0), ring, entry)
 
-        residuals, images = record(self.residuals, residual), record(self.images, image)
-        products = jax.tree.map(lambda a, b: (a @ b.conj().ravel()).real, residuals, metric(residual))
+        residuals, images = record(self.residuals, metric(residual)), record(self.images, image)
+        products = jax.tree.map(lambda a, b: (a @ b.conj()).real, residuals, flat)
         row = jax.lax.stop_gradient(jnp.asarray(sum(jax.tree.leaves(products))))
         age = (slot - jnp.arange(length, dtype=slot.dtype)) % length
         newest, live = age == 0, age < jnp.minimum(self.count, length - 1)

@@ -86,9 +86,7 @@ def _balanced_penalties(
     def squares(found: Variables) -> Array:
         """For each constraint, the squared sizes of the multiplier and of the image, in the method's metric."""
         triples = ((found.multipliers[k], found.images[k], sweep.penalty(parameters, k)) for k in sweep.structs)
-        return jnp.array(
-            [[inner(dual, dual / weight), inner(image, image * weight)] for dual, image, weight in triples]
-        ).T
+        return jnp.array([[_squared_norm(dual, 1 / w), _squared_norm(image, w)] for dual, image, w in triples]).T
 
     def log_ratio(squares: Array, most: float) -> Array:
         return jnp.log(imbalance(squares[0], squares[1], most**2)) / 2
@@ -115,6 +113,11 @@ def _balanced_penalties(
     new = jnp.clip(jnp.where(jnp.isnan(new), old, new), -HEURISTICS.largest_log_penalty, HEURISTICS.largest_log_penalty)
     changed = jnp.max(jnp.abs(new - old)) > math.log(HEURISTICS.smallest_change)
     return jnp.exp(new), changed & exceeds_rounding(jnp.sqrt(jnp.sum(moved)), jnp.sqrt(jnp.sum(sizes)))
+
+
+def _squared_norm(x: Array, weight: Array) -> Array:
+    """Σ weight·|x|², where one weight for all entries is applied last, which saves a pass over them."""
+    return jnp.sum(weight) * inner(x, x) if weight.size == 1 else inner(x, weight * x)
 
 
 def _rescaled(sweep: Sweep, old: Parameters, new: Parameters, position: Position, outputs: Outputs) -> Position:

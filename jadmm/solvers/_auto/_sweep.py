@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Numeric, PyTree, cast, like, replace
+from jadmm._core import Numeric, PyTree, cast, like, replace, unfused
 from jadmm._linalg import run_if
 from jadmm._problem import Arrays, Group, PrimalDual, Program, within
 from jadmm.solvers._auto._forms import flatten, linearised_part, unflatten
@@ -151,7 +151,8 @@ class Sweep:
         result = self._unsmoothed(index).map(
             solve, block, parameters.corrections.get(index), problem, last.results[index].memory
         )
-        return self._kept(index, result)
+        # Several kernels read x, and each would repeat the prox.
+        return self._kept(index, result._replace(x=unfused(result.x)))
 
     def _unsmoothed(self, index: int) -> Group:
         """The group without a smooth part that is linearised, as its subproblem sees it."""
