@@ -33,6 +33,7 @@ from jadmm._core import (
 )
 from jadmm._linalg import _dense
 from jadmm._linalg._cosine import cosine_filter
+from jadmm._linalg._costs import batch_count
 
 
 class Factor(Module):
@@ -273,14 +274,13 @@ def materialise(apply: Callable[[Array], Array], struct: Array | ShapeDtypeStruc
     """The real matrix of a self-adjoint map on arrays like `struct`, or the sums of rows that lie `period` apart."""
     size = real_size(struct)
     period = period or size
-    # In batches, since the map's temporaries may be far larger than its argument.
-    batches = -(-period // 64)
 
     def row(first: Array) -> Array:
         positions = jnp.arange(size, dtype=first.dtype)
         unit = (positions if period == size else jax.lax.rem(positions, np.int32(period))) == first
         return to_real(apply(from_real(unit.astype(real_dtype(struct.dtype)), struct)))
 
+    batches = batch_count(row, ShapeDtypeStruct((), np.int32), period)
     firsts, rows = jnp.arange(period + -period % batches, dtype=np.int32).reshape(batches, -1), jax.vmap(row)
     entries = rows(firsts[0]) if batches == 1 else jax.lax.map(rows, firsts)
     # XLA's CPU backend would hand LAPACK's column-major layout back to an FFT in the map, which fails on it.
