@@ -116,11 +116,13 @@ def _pseudo_inverse(matrix: Array, cutoff: Array) -> tuple[Array, Array, Array]:
 
 
 def _matrix_free(system: Saddle) -> Map:
-    maps = _maps(system)
+    maps, bits = _maps(system), jnp.finfo(system.scale.dtype)
 
     def row_norms(scale: Array) -> Array:
         def add_probe(seed: Array, total: Array) -> Array:
-            return jnp.hypot(total, maps(scale * noise(scale, seed)))
+            # Rounded apart, or a fused multiply-add leaves noise in u − J·u, which would pass for curvature.
+            probe = jax.lax.reduce_precision(scale * noise(scale, seed), bits.nexp, bits.nmant - 1)
+            return jnp.hypot(total, maps(probe))
 
         blank = jnp.zeros((1 if system.uncancelled is None else 2, len(scale)), scale.dtype)
         return jax.lax.fori_loop(0, PROBES, add_probe, blank) / math.sqrt(PROBES)
@@ -145,6 +147,8 @@ def _equilibrate(row_norms: Map, guess: Array) -> Array:
         norms, *uncancelled = row_norms(jnp.where(receives, 0, scale))
         if uncancelled:
             norms = jnp.where(norms <= 64 * epsilon(scale.dtype) * uncancelled[0], 0, norms)
+            # Units follow the problem's own entries. A prox's Jacobian has tiny ones by chance or by the point's error.
+            norms = jnp.where((count < FILLED) & (norms > 0), uncancelled[0], norms)
         balanced = divide(jnp.sqrt(scale), jnp.sqrt(norms))
         return jnp.select(
             [count < CURVED, count < FILLED],
