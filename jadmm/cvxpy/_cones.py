@@ -15,6 +15,7 @@ from jadmm import functions as F
 from jadmm._core import Numeric
 from jadmm._expressions import Constraint, Expression
 from jadmm.cvxpy._pieces import ConvexPiece, DualValue
+from jadmm.cvxpy._releases import RSOC
 from jadmm.models._data import library
 
 
@@ -65,9 +66,11 @@ def as_piece(constraint: cp.Constraint) -> DualValue:
     if isinstance(constraint, SvecPSD):
         return as_piece(cp.PSD(_unpacked(args[0], constraint.cone_sizes()[0])))
     if isinstance(constraint, cp.SOC):
-        heights, X = args[0], cp.abs(args[1]) if args[1].is_complex() else args[1]
-        rows = cp.reshape(X.T if constraint.axis == 0 else X, (heights.size, X.size // max(heights.size, 1)), "C")
-        return DualValue(ConvexPiece(second_order, cp.hstack([_column(heights), rows]), rank=1), operator.neg)
+        return DualValue(
+            ConvexPiece(second_order, cp.hstack([_column(args[0]), _rows(constraint)]), rank=1), operator.neg
+        )
+    if isinstance(constraint, RSOC):
+        return _rotated(constraint)
     if isinstance(constraint, cp.ExpCone):
         return DualValue(ConvexPiece(exponential, _triples(*args), rank=1), operator.neg)
     if isinstance(constraint, cp.PowCone3D):
@@ -116,6 +119,24 @@ def _column(x: cp.Expression) -> cp.Expression:
 
 def _triples(*args: cp.Expression) -> cp.Expression:
     return cp.hstack([_column(arg) for arg in args])
+
+
+def _rows(cone: cp.SOC | RSOC) -> cp.Expression:
+    """The real vectors whose norms the cone bounds, one in each row."""
+    count, X = cone.args[0].size, cone.args[-1]
+    X = cp.abs(X) if X.is_complex() else X
+    return cp.reshape(X.T if cone.axis == 0 else X, (count, X.size // max(count, 1)), "C")
+
+
+def _rotated(cone: RSOC) -> DualValue:
+    """‖x‖² ≤ 2tu with t, u ≥ 0 is the second-order cone in (t + u) / √2, (t − u) / √2 and x."""
+    turn = np.array([[1, 1], [1, -1]]) / 2**0.5  # which is its own inverse
+    points = cp.hstack([cp.hstack([_column(arg) for arg in cone.args[:2]]) @ turn, _rows(cone)])
+
+    def read(normal: Numeric) -> Numeric:
+        return -library(normal).concatenate([normal[:, :2] @ turn, normal[:, 2:]], axis=1)
+
+    return DualValue(ConvexPiece(second_order, points, rank=1), read)
 
 
 def _power_tree(cone: cp.PowConeND) -> DualValue:

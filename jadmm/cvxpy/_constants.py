@@ -17,6 +17,7 @@ from jax.scipy import special
 from jadmm._core import Numeric, is_sparse, is_traced
 from jadmm.cvxpy._affine import applied
 from jadmm.cvxpy._matrices import dense
+from jadmm.cvxpy._releases import HuberAtom, HuberPerspectiveAtom
 from jadmm.models._data import library
 
 
@@ -110,7 +111,8 @@ def _shaped(value: Numeric, expression: cp.Expression) -> Numeric:
 
 def _settings(atom: cp.Expression) -> list[cp.Expression]:
     """The expressions that an atom holds beside its arguments, if they have parameters."""
-    held = [atom.M] if isinstance(atom, cp.huber) else [atom.p] if isinstance(atom, cp.Power) else []
+    is_huber = isinstance(atom, HuberAtom | HuberPerspectiveAtom)
+    held = [atom.M] if is_huber else [atom.p] if isinstance(atom, cp.Power) else []
     return [setting for setting in held if setting.parameters()]
 
 
@@ -118,9 +120,13 @@ def _along(reduce: Callable[..., Array]) -> Callable[..., Array]:
     return lambda atom, x: reduce(x, axis=atom.axis)
 
 
-def _huber(atom: cp.huber, x: Array, M: Numeric = None) -> Array:
+def _huber(atom: HuberAtom | HuberPerspectiveAtom, x: Array, M: Numeric = None) -> Array:
     M = atom.M.value if M is None else M
     return jnp.where(jnp.abs(x) <= M, x**2, M * (2 * jnp.abs(x) - M))
+
+
+def _huber_perspective(atom: HuberPerspectiveAtom, x: Array, t: Array, M: Numeric = None) -> Array:
+    return jnp.where(t > 0, t * _huber(atom, x / t, M), jnp.inf)
 
 
 def _power(atom: cp.Power, x: Array, p: Numeric = None) -> Array:
@@ -134,7 +140,8 @@ FORMULAS: dict[type, Callable[..., Array]] = {
     cp.cumsum: _along(jnp.cumsum),
     cp.entr: lambda _, x: special.entr(x),
     cp.exp: lambda _, x: jnp.exp(x),
-    cp.huber: _huber,
+    HuberAtom: _huber,
+    HuberPerspectiveAtom: _huber_perspective,
     cp.kl_div: lambda _, x, y: special.kl_div(x, y),
     cp.lambda_max: lambda _, x: jnp.linalg.eigvalsh(x)[..., -1],
     cp.log1p: lambda _, x: jnp.log1p(x),

@@ -17,6 +17,7 @@ from cvxpy.reductions.solution import Solution as CvxpySolution
 from jadmm import _solve, _stated
 from jadmm._core import Numeric
 from jadmm._problem import ADVICE, Solution, Status
+from jadmm.cvxpy._releases import RSOC
 from jadmm.cvxpy._translation import Translation
 
 STATUSES = {Status.CONVERGED: cp.OPTIMAL, Status.INFEASIBLE: cp.INFEASIBLE, Status.UNBOUNDED: cp.UNBOUNDED}
@@ -81,6 +82,7 @@ def solve(
     value = float(solution.objective) if has_point else np.inf if status == Status.INFEASIBLE else -np.inf
     values = _values(problem, translation, solution) if has_point else {}
     duals = _duals(problem, translation, solution) if has_point else duals
+    duals = {each.id: _as_saved(each, duals[each.id]) for each in problem.constraints if each.id in duals}
     times = {cp.settings.SETUP_TIME: prepared - began, cp.settings.SOLVE_TIME: time.perf_counter() - prepared}
     stats = times | {cp.settings.NUM_ITERS: int(solution.iterations), cp.settings.EXTRA_STATS: solution}
     outcome = CvxpySolution(
@@ -123,18 +125,25 @@ def _values(problem: cp.Problem, translation: Translation, solution: Solution) -
     x, values = _on_host(solution.x), {}
     for variable in problem.variables():
         value = np.asarray(translation.coordinates.value(variable, x))
-        values[variable.id] = variable.project(value) if variable.sparse_idx is None and variable.size else value
+        # CVXPY cannot project onto several attributes at once.
+        has_projection = variable.num_attributes <= 1 and variable.sparse_idx is None and variable.size
+        values[variable.id] = variable.project(value) if has_projection else value
     return values
 
 
 def _duals(problem: cp.Problem, translation: Translation, solution: Solution) -> dict[int, Numeric]:
-    """In the layout that each constraint's `save_dual_value` reads."""
-    multipliers, duals = _on_host(solution.dual), {}
-    for constraint in problem.constraints:
-        if (dual := translation.dual_value(constraint, multipliers)) is not None:
-            dual = dual.T if isinstance(constraint, cp.PowCone3D | cp.PowConeND) else dual
-            duals[constraint.id] = dual if np.ndim(dual) else dual.item()
-    return duals
+    multipliers = _on_host(solution.dual)
+    duals = {constraint.id: translation.dual_value(constraint, multipliers) for constraint in problem.constraints}
+    return {key: dual for key, dual in duals.items() if dual is not None}
+
+
+def _as_saved(constraint: cp.Constraint, dual: Numeric) -> Numeric | list[Numeric]:
+    """In the layout that the constraint's `save_dual_value` reads."""
+    if isinstance(constraint, RSOC):
+        return [dual[:, 0], dual[:, 1], dual[:, 2:]]
+    if isinstance(constraint, cp.PowCone3D | cp.PowConeND):
+        return dual.T
+    return dual if np.ndim(dual) else dual.item()
 
 
 def _certificate(problem: cp.Problem, translation: Translation, options: dict[str, Any]) -> dict[int, Numeric]:

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.reductions.complex2real.canonicalizers import CANON_METHODS as REAL_FORMS
 from cvxpy.reductions.cone2cone.approx import ApproxCone2Cone
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS as CONIC_FORMS
@@ -20,9 +21,12 @@ from jadmm._core import is_sparse
 from jadmm.cvxpy._cones import as_piece, excess
 from jadmm.cvxpy._constants import held_value
 from jadmm.cvxpy._pieces import ConvexPiece, DualValue, Limit
+from jadmm.cvxpy._releases import PerspectiveAtom
 from jadmm.cvxpy._terms import BALLS, LINEAR, SPECTRAL_ATOMS, Weight, as_quadratic, as_squares, catalogued, summands
 
 CROWD = 8  # so many alike things come from a loop. Each block compiles on its own, so they are joined into one.
+# The cones in which CVXPY may state the set of a support function.
+CONES = frozenset({cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D, cp.PowConeND})
 
 
 class Reduction:
@@ -156,10 +160,10 @@ class Reduction:
             raise cp.SolverError(f"jadmm does not support the atom {type(atom).__name__}")
         if any(arg.is_complex() for arg in atom.args):
             return self._affine(_real_form(atom))
-        context = None
-        if isinstance(atom, cp.perspective):
+        if isinstance(atom, PerspectiveAtom):
             self.frozen += atom.f.parameters()
-            context = SolverInfo(cp.CLARABEL)  # or else its cones are laid out for whichever solver is installed
+        # These two hold a problem of their own, whose cones CVXPY lays out for the solver that it is told of.
+        context = SolverInfo(cp.CLARABEL, CONES) if isinstance(atom, PerspectiveAtom | SuppFuncAtom) else None
         stand_in, constraints = CONIC_FORMS[type(atom)](atom, [self._affine(arg) for arg in atom.args], context)
         # Some of them give one number the shape (1,), or a row where the atom is a vector.
         stand_in = stand_in if stand_in.shape == atom.shape else cp.reshape(stand_in, atom.shape, "F")

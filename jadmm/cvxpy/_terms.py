@@ -23,6 +23,7 @@ from jadmm.cvxpy._cones import hermitian_part
 from jadmm.cvxpy._constants import CholeskyFactor, unspread
 from jadmm.cvxpy._matrices import dense, is_entrywise, kept_shape, positions, reduced_axes
 from jadmm.cvxpy._pieces import ConvexPiece
+from jadmm.cvxpy._releases import HuberAtom
 from jadmm.functions._entry_weights import with_entry_weights
 
 Weight: TypeAlias = cp.Expression  # a constant: a scalar, or shaped like the expression whose entries it weighs
@@ -139,7 +140,7 @@ def _piece(atom: cp.Expression, weight: Weight) -> ConvexPiece | None:
             return _norms(atom, weight)
         case cp.norm_inf() if atom.size == 1:
             return ConvexPiece(L_INF, _unordered(x), (_scalar(weight),))
-        case cp.huber():
+        case HuberAtom():
             return ConvexPiece(HUBER, x, (2 * weight, _scalar(atom.M)), 0)
         case cp.exp():
             return _by_entry(EXPONENTIAL, x, weight)

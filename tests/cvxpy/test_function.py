@@ -140,6 +140,16 @@ def test_a_parameter_that_is_not_listed_keeps_its_value():
     assert layer(1.0)[0][0] == pytest.approx(3, abs=1e-4)
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(not hasattr(cp, "HuberPerspectiveAtom"), reason="it came with CVXPY 1.10")
+def test_the_threshold_of_a_constant_huber_perspective_is_traced():
+    x, threshold = cp.Variable(), cp.Parameter(nonneg=True, value=5.0)
+    problem = cp.Problem(cp.Minimize(cp.square(x - cp.huber(3.0, threshold, 2.0))))
+    layer = jadmm.cvxpy.function(problem, [threshold], [x])
+    # Beyond the threshold M, the perspective is 2M|x| − tM².
+    assert jax.value_and_grad(lambda M: layer(M)[0][0])(0.5) == pytest.approx((2.5, 4.0), abs=1e-4)
+
+
 def test_mistakes_are_named(small):
     layer, (A, b, weight) = small
     with pytest.raises(TypeError, match="but got 2"):

@@ -105,6 +105,25 @@ def semidefinite_perspective(X, s):
     return (cp.perspective(cp.sigma_max(X - M[1:]), s) + cp.sum_squares(X - M[:3]) + cp.square(s - 3),)
 
 
+@case(5)
+def semidefinite_support(x):
+    Y = cp.Variable(5)
+    support = cp.suppfunc(Y, [cp.sigma_max(cp.diag(Y) + P / 9) <= 3, cp.norm(Y - 1) <= 2, cp.sum(cp.exp(Y)) <= 9])
+    return (support(x) + cp.sum_squares(x - 3 * c),)
+
+
+if hasattr(cp, "RSOC"):  # these came with CVXPY 1.10
+
+    @case((4, 3), 4, 4, 3)
+    def rotated_cones(X, t, u, x):
+        distance = cp.sum_squares(X - 2 * M) + cp.sum_squares(t - b[:4]) + cp.sum_squares(u - 1) + cp.sum_squares(x - 2)
+        return distance, cp.RSOC(t, u, X, axis=1), cp.RSOC(x, 1 - x / 3, X), cp.RSOC(t[0] + 1, u[1], x)
+
+    @case(5, ())
+    def concomitant_scale(x, t):
+        return (cp.sum(cp.huber(A @ x - 3 * b, 1.2, t)) + 2 * t + cp.sum_squares(x),)
+
+
 @case((4, 3), sense=cp.Maximize, duals=False)
 def transport(X):
     return cp.sum(cp.entr(X)) - cp.vdot(M, X), cp.sum(X, axis=0) == 4, cp.sum(X, axis=1) == 3
@@ -167,6 +186,11 @@ def graphical_lasso(X):
 @case(square(NSD=True), square(diag=True), square(sparsity=([0, 1, 3], [2, 1, 0])), square(nonpos=True))
 def attributes(X, D, S, W):
     return (sum(cp.sum_squares(part - N) for part in (X, D, S, W)) + cp.sum_squares(X + D + S + W),)
+
+
+@case(square(symmetric=True, nonneg=True))
+def two_attributes(X):
+    return (cp.sum_squares(X - N),)
 
 
 @case({"shape": 5, "bounds": [np.array([0, -np.inf, 0.2, -1, -1]), 0.3]}, {"shape": (), "pos": True})
