@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).resolve().parents[2]
 LONGEST = 200  # iterations, for a workload that does not run to the default tolerance
+LATER_CALLS = 5  # on a shared machine, one alone can be off by a third
 
 
 class FirstCall(NamedTuple):
@@ -29,7 +30,7 @@ class FirstCall(NamedTuple):
 def table(names: Sequence[str], other: Path | None = None, repeats: int = 3) -> Iterator[str]:
     """Medians for this checkout, and for the `other` one, which is timed in turn with it."""
     checkouts = [ROOT] if other is None else [ROOT, other.resolve()]
-    yield "| Workload | Kernels | First call | Its CPU time | Second call |"
+    yield "| Workload | Kernels | First call | Its CPU time | Later calls |"
     yield "| --- " * 5 + "|"
     rows = []
     for name in names:
@@ -69,7 +70,8 @@ def _measure_here(checkout: str, name: str) -> FirstCall:
     cpu_seconds = time.process_time() - start
     text = "".join(module.to_string() for program in client.live_executables() for module in program.hlo_modules())
     kernels = text.count(" fusion(") - text.count("kind=kCustom")  # the latter call a library
-    return FirstCall(kernels, seconds, cpu_seconds, timed(lambda: workload.solve(**options))[0])
+    later = [timed(lambda: workload.solve(**options))[0] for _ in range(LATER_CALLS)]
+    return FirstCall(kernels, seconds, cpu_seconds, statistics.median(later))
 
 
 if __name__ == "__main__":

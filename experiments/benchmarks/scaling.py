@@ -78,7 +78,7 @@ def growth() -> list[str]:
 
     def sparse(rows: int) -> tuple[float, float]:
         X = scipy.sparse.random(rows, 2000, 0.01, rng=0)
-        return _per_iteration(_endless(), models.lasso(X, rng.normal(size=rows), 1.0), (4, 24))
+        return _per_iteration(_endless(), models.lasso(X, rng.normal(size=rows), 1.0), (4, 204))
 
     def batched(count: int) -> tuple[float, float]:
         def solve(data: Any, iterations: int) -> Any:
