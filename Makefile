@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long test-short test-optimised test-slow hunt newest-jax lint docs gallery notebooks bench
+.PHONY: demo test-env test test-long test-short test-optimised test-slow hunt newest-jax lint docs gallery notebooks bench
 
 .PRECIOUS: $(VENV)/.%
 
@@ -17,11 +17,13 @@ $(VENV)/.%: pyproject.toml | $(BIN)/python
 demo: $(VENV)/.experiments
 	$(BIN)/python -m experiments.demo
 
+test-env: $(VENV)/.test
+
 # In the order of collection the docstrings' short examples come last, so neither worker waits long for the other.
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
-# The manual's code, the short notebooks, solves on several devices, and the costliest checks of solvers and models.
+# The manual's code, the first notebook, solves on several devices, and the costliest checks of solvers and models.
 test-long: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'long and not slow'
 
@@ -29,7 +31,8 @@ test-long: $(VENV)/.test
 test-short: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow' tests/test_closure.py tests/test_own_solver.py \
 		tests/test_settings.py tests/test_known_optima.py tests/scale/test_export.py tests/scale/test_shard_map.py \
-		tests/checkpoint/test_format.py tests/test_stages.py::test_the_compiler_takes_a_barrier_inside_a_small_loop
+		tests/checkpoint/test_format.py tests/test_stages.py::test_the_compiler_takes_a_barrier_inside_a_small_loop \
+		tests/test_stages.py::test_the_compiler_computes_a_large_unfused_array_once
 	$(BIN)/python -m pytest -q -n 2 -m slow jadmm/models
 
 # The README's example and the demo with XLA's default optimisations, which the other tests turn off.
@@ -37,7 +40,7 @@ test-optimised: $(VENV)/.test
 	JAX_DISABLE_MOST_OPTIMIZATIONS=0 $(BIN)/python -m pytest -q tests/test_demo.py \
 		'tests/test_docs.py::test_the_code_of_a_page_runs[README.md]'
 
-# The papers' experiments, every model under the default solver, derivatives under every solver, and long notebooks.
+# The papers' experiments, every model under the default solver, derivatives under every solver, and other notebooks.
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m slow
 

@@ -79,6 +79,7 @@ def test_a_loss_that_flattens(dtype):
         (None, solvers.PairwiseADMM()),
     ],
 )
+@pytest.mark.long
 def test_a_smooth_term_with_a_domain(domain, solver):
     np.testing.assert_allclose(solve(barrier(domain), solver).x[0], 1 / 3, rtol=1e-4)
 

@@ -136,6 +136,7 @@ def test_the_iterates_are_those_of_the_catalogue(solver):
     chex.assert_trees_all_close(*map(jax.jit(third_iterate), (denoising(X, 0.5), catalogue)), rtol=0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_stack_under_jit_vmap_and_grad_matches_cvxpy_and_compiles_once():
     centres, ceiling = np.stack([X, -X[::-1]]), np.array([np.inf, 0.5, np.inf])
 

@@ -42,6 +42,7 @@ def test_the_true_error_is_within_the_gap_and_the_solve_is_shorter(case):
     assert 2 * counts[0] < counts[-1]
 
 
+@pytest.mark.long
 def test_an_exact_solution_passes_when_every_term_is_a_norm(rng):
     """The lower bound shrinks such a multiplier, which must not cost the free image more than the gap."""
     phantom = np.kron(rng.normal(size=(2, 2)), np.ones((6, 6)))

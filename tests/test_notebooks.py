@@ -49,7 +49,6 @@ def learning_a_weight(slope, difference, before, after, log_weights, busy, **_):
 
 
 CLAIMS = [first_problem, phase_transition, video_background, own_prox, learning_a_weight]
-MARKS = {phase_transition: pytest.mark.slow, learning_a_weight: pytest.mark.slow}
 
 
 def code_cells(path):
@@ -73,8 +72,10 @@ def test_a_notebook_is_stored_small_and_with_the_outputs_of_one_clean_run(path):
 @pytest.mark.parametrize(
     ("path", "claims"),
     [
-        pytest.param(*pair, id=pair[0].stem, marks=MARKS.get(pair[1], pytest.mark.long))
-        for pair in zip(NOTEBOOKS, CLAIMS, strict=True)
+        pytest.param(
+            path, claims, id=path.stem, marks=pytest.mark.long if claims is first_problem else pytest.mark.slow
+        )
+        for path, claims in zip(NOTEBOOKS, CLAIMS, strict=True)
     ],
 )
 def test_a_notebook_runs_and_its_claims_hold(path, claims, tmp_path, monkeypatch):

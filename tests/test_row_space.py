@@ -52,6 +52,7 @@ def test_only_a_block_that_the_space_leaves_as_good_has_one():
         assert not row_spaces(problem, solvers.Auto())
 
 
+@pytest.mark.long
 def test_latent_lrr_passes_the_whole_problems_test():
     problem = models.latent_lrr(X, 0.003)
     found = solve(problem, tol=1e-4)

@@ -99,6 +99,7 @@ def test_a_watched_solve_has_none():
     assert WorkingSet.of(*arguments, is_watched=True) is None
 
 
+@pytest.mark.long
 def test_a_warm_start_keeps_its_entries_and_a_dense_one_falls_back():
     problem = models.lasso(A, b, 0.003 * LARGEST)
     cold = solve(problem)

@@ -45,6 +45,7 @@ def test_chunks_take_the_iterates_of_one_solve(tmp_path, monkeypatch, rng):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+@pytest.mark.long
 def test_a_killed_solve_resumes_without_starting_over(tmp_path, monkeypatch):
     root = Path(__file__).parents[2]
     killed = subprocess.run([sys.executable, __file__, tmp_path], env=os.environ | {"PYTHONPATH": root}, timeout=600)

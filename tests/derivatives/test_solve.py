@@ -59,7 +59,7 @@ def compare_with_central_differences(model, solver, **options):
         pytest.param("ProxJacobi", "lasso", marks=pytest.mark.slow),
         pytest.param("ProxGaussSeidel", "lasso", marks=pytest.mark.slow),
         pytest.param("PairwiseADMM", "lasso", marks=pytest.mark.slow),
-        ("ADA", "lasso"),
+        pytest.param("ADA", "lasso", marks=pytest.mark.slow),
         pytest.param("VariableSplitting", "lasso", marks=pytest.mark.slow),
     ],
 )

@@ -114,6 +114,7 @@ def _with_numbers(function, numbers):
 
 
 @every_case
+@pytest.mark.slow
 def test_float32_under_jit_vmap_and_grad(case):
     """Reverse-mode derivatives in the point, the step and all parameters, against central differences."""
     rng = np.random.default_rng(3)

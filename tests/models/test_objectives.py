@@ -58,10 +58,9 @@ def default_solver(problem):
     return solution.x, solution.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize(
-    "solve", [pytest.param(primal_dual, id="primal_dual"), pytest.param(default_solver, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("solve", [pytest.param(primal_dual, id="primal_dual"), default_solver])
 def test_the_returned_variables_attain_the_optimum_of_the_documented_formula(solve, name):
     case = CASES[name]
     variables = {key: variable(shape, case.is_complex) for key, shape in case.shapes.items()}

@@ -88,6 +88,7 @@ def test_another_sparse_format_is_named():
         ops.Matrix(CSR.fromdense(jax.numpy.asarray(DENSE)))
 
 
+@pytest.mark.long
 def test_agents_without_any_entry():
     solution = jadmm.solve(models.distributed_logistic(scipy.sparse.csr_array((4, 3)), Y, 0.1, 2))
     assert solution.converged and solution.x["w"].tolist() == [0, 0, 0]

@@ -52,6 +52,7 @@ LOSSES = {
 
 @pytest.mark.parametrize("lam", [0.05, 5.0])
 @pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.long
 def test_unstandardised_table(loss, lam):
     (X, y), (problem, formula) = table(), LOSSES[loss]
     w = cp.Variable(X.shape[1])
@@ -69,6 +70,7 @@ def lasso_data(rng, rows=40, columns=100):
 
 
 @pytest.mark.parametrize("acceleration", ["anderson", "halpern", None])
+@pytest.mark.slow
 def test_each_acceleration_reaches_the_optimum(acceleration, rng):
     A, b = lasso_data(rng)
     x = cp.Variable(100)

@@ -27,7 +27,9 @@ def denoising_in_a_ball(c):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", [*PAPERS, "Auto", "Newton"])
+@pytest.mark.parametrize(
+    "name", [PAPERS[0], *(pytest.param(n, marks=pytest.mark.slow) for n in PAPERS[1:]), "Auto", "Newton"]
+)
 def test_jit_vmap_single_precision_complex_data_warm_start_zero_and_nan(name):
     matrix = (ROTATION * [1, 1j]).astype(np.complex64)
     b = np.array([[3 + 4j, 0.5j], [0, 0], [np.nan, 1], [0.2, -40]], np.complex64) @ matrix.T
@@ -72,6 +74,7 @@ def test_a_slack_and_a_copy_join_a_side(name):
 
 
 @pytest.mark.parametrize("name", PAPERS)
+@pytest.mark.slow
 def test_a_copy_follows_the_units_of_its_block(name):
     solver = getattr(solvers, name)()
     plain, *others = (run(solver, denoising_in_a_ball(c), 500)[0].x["x"] for c in (1.0, 1e-3, 1e3))

@@ -37,6 +37,7 @@ def test_newton_ends_the_tail_in_the_same_steps_eagerly_and_under_jit():
 
 
 @pytest.mark.parametrize("wrapped", [lambda fn: fn, pytest.param(jax.jit, marks=pytest.mark.slow)])
+@pytest.mark.long
 def test_admm_goes_on_and_the_best_point_is_kept_if_newton_fails(wrapped, monkeypatch):
     """Newton is made to run off, and then to overflow."""
     advance = solvers.Newton._advance
