@@ -66,15 +66,14 @@ def as_piece(constraint: cp.Constraint) -> DualValue:
     if isinstance(constraint, SvecPSD):
         return as_piece(cp.PSD(_unpacked(args[0], constraint.cone_sizes()[0])))
     if isinstance(constraint, cp.SOC):
-        return DualValue(
-            ConvexPiece(second_order, cp.hstack([_column(args[0]), _rows(constraint)]), rank=1), operator.neg
-        )
+        points = cp.hstack([_column(args[0]), _rows(constraint)])
+        return DualValue(ConvexPiece(second_order, points, rank=1), operator.neg)
     if isinstance(constraint, RSOC):
         return _rotated(constraint)
     if isinstance(constraint, cp.ExpCone):
-        return DualValue(ConvexPiece(exponential, _triples(*args), rank=1), operator.neg)
+        return DualValue(ConvexPiece(exponential, _columns(*args), rank=1), operator.neg)
     if isinstance(constraint, cp.PowCone3D):
-        return DualValue(ConvexPiece(power, _triples(*args), (cp.vec(constraint.alpha, "F"),), 1), operator.neg)
+        return DualValue(ConvexPiece(power, _columns(*args), (cp.vec(constraint.alpha, "F"),), 1), operator.neg)
     if isinstance(constraint, cp.PowConeND):
         return _power_tree(constraint)
     raise cp.SolverError(f"jadmm does not support constraints of the type {type(constraint).__name__}")
@@ -117,7 +116,7 @@ def _column(x: cp.Expression) -> cp.Expression:
     return cp.reshape(x, (x.size, 1), "F")
 
 
-def _triples(*args: cp.Expression) -> cp.Expression:
+def _columns(*args: cp.Expression) -> cp.Expression:
     return cp.hstack([_column(arg) for arg in args])
 
 
@@ -131,7 +130,7 @@ def _rows(cone: cp.SOC | RSOC) -> cp.Expression:
 def _rotated(cone: RSOC) -> DualValue:
     """‖x‖² ≤ 2tu with t, u ≥ 0 is the second-order cone in (t + u) / √2, (t − u) / √2 and x."""
     turn = np.array([[1, 1], [1, -1]]) / 2**0.5  # which is its own inverse
-    points = cp.hstack([cp.hstack([_column(arg) for arg in cone.args[:2]]) @ turn, _rows(cone)])
+    points = cp.hstack([_columns(*cone.args[:2]) @ turn, _rows(cone)])
 
     def read(normal: Numeric) -> Numeric:
         return -library(normal).concatenate([normal[:, :2] @ turn, normal[:, 2:]], axis=1)
@@ -158,4 +157,4 @@ def _power_tree(cone: cp.PowConeND) -> DualValue:
         children = triples[..., :2].reshape(count, -1)
         return library(normal).concatenate([children[:, -leaves:], triples[:, 0, 2:]], axis=1)
 
-    return DualValue(ConvexPiece(power, _triples(nodes[1::2], nodes[2::2], nodes[: leaves - 1]), (exponents,), 1), read)
+    return DualValue(ConvexPiece(power, _columns(nodes[1::2], nodes[2::2], nodes[: leaves - 1]), (exponents,), 1), read)
