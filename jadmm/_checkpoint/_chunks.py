@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import numbers
 import os
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -19,11 +19,10 @@ from jadmm._optimality import Goal, errors_of
 from jadmm._parallel import automatic_axes
 from jadmm._problem import History, Problem, Solution, Status
 from jadmm._solve import (
-    StagedSolve,
-    Task,
     checked,
     conclude,
     padding_allowed,
+    resumable,
     watching,
 )
 from jadmm.solvers._base import Start
@@ -41,6 +40,7 @@ def solve_with_checkpoints(
     init: PyTree = None,
     history: bool = False,
     progress: bool = False,
+    precision: Literal["single", "double"] | None = None,
 ) -> Solution:
     """`solve`, which saves as it goes and resumes if it is called again. Needs the `checkpoint` extra.
 
@@ -58,6 +58,7 @@ def solve_with_checkpoints(
         init: As in `solve`, but used only while there is no checkpoint.
         history: As in `solve`. It is stored with the checkpoint.
         progress: As in `solve`.
+        precision: As in `solve`.
 
     Raises:
         CheckpointError: If the checkpoint at `path` is damaged or belongs to another problem.
@@ -67,8 +68,8 @@ def solve_with_checkpoints(
         >>> solve_with_checkpoints(problem, path=path).x["x"].round(3).tolist()
         [0.0, 1.0]
     """
-    solver, goal = checked(problem, solver, tol, gap, max_iter, history)
-    if is_traced((problem, solver, goal, max_iter, init)):
+    task = checked(problem, solver, tol, gap, max_iter, history, precision)
+    if is_traced((task, init)):
         raise TypeError("solve_with_checkpoints writes files, so it cannot run under jit, vmap or grad")
     if not isinstance(every, numbers.Real) or not every >= 1 or every % 1:
         raise ValueError(f"every must be a positive integer, not {every!r}")
@@ -77,17 +78,16 @@ def solve_with_checkpoints(
     earlier = fetch(directory, problem, identity) if _directory.exists(directory) else None
     if earlier is not None and earlier.status.ndim:
         raise _directory.CheckpointError(f"the checkpoint at {directory} holds a batch of solutions")
-    if earlier is not None and (solution := _if_finished(problem, earlier, goal, max_iter, history)):
+    if earlier is not None and (solution := _if_finished(problem, earlier, task.goal, max_iter, history)):
         return solution
 
     done = 0 if earlier is None else int(earlier.iterations)
-    start, left = Start.of(problem, earlier or init, solver), max_iter - done
+    start, left = Start.of(problem, earlier or init, task.solver), max_iter - done
     taken = 0
     with watching(done) if progress else contextlib.nullcontext(), padding_allowed(history):
-        task = Task(problem, solver, goal, cast(left, np.int32))
-        staged = StagedSolve(task, start, left if history else None, progress)
+        advance = resumable(task._replace(max_iter=cast(left, np.int32)), start, left if history else None, progress)
         while True:
-            chunk = staged.advance(cast(min(taken + every, left), np.int32))
+            chunk = advance(cast(min(taken + every, left), np.int32))
             status, taken = int(chunk.status), int(chunk.iterations)
             solution = chunk if earlier is None else _joined(earlier, chunk)
             # Values that are not numbers must not replace the last good ones.

@@ -40,7 +40,8 @@ from jadmm._core._arrays import (
 )
 from jadmm._core._closure import Closure, Traced, as_closure, trace
 from jadmm._core._compiling import QuickJit
-from jadmm._core._conversion import beyond_range, copy_as, is_sparse, summable, with_masks
+from jadmm._core._conversion import beyond_range, copy_as, double_dtype, is_sparse, summable, with_masks
+from jadmm._core._double import has_double, with_double
 from jadmm._core._export import exportable
 from jadmm._core._extension import Extension
 from jadmm._core._extras import import_extra
@@ -60,7 +61,7 @@ from jadmm._core._internals import (
     runs_side_by_side,
     varying_axes,
 )
-from jadmm._core._module import Module, Static, assign, converted, replace, static
+from jadmm._core._module import Module, Static, assign, converted, replace, static, submodules
 from jadmm._core._requirements import Checked, Requirements, flags, on_host, require
 from jadmm._core._settings import own_settings
 from jadmm._core._snapshot import Snapshot, attributes
@@ -102,6 +103,7 @@ __all__ = [
     "converted",
     "copy_as",
     "divide",
+    "double_dtype",
     "eagerly",
     "epsilon",
     "exportable",
@@ -112,6 +114,7 @@ __all__ = [
     "from_real",
     "geometric_mean",
     "gradient",
+    "has_double",
     "import_extra",
     "inner",
     "is_array_like",
@@ -137,6 +140,7 @@ __all__ = [
     "select",
     "squared",
     "static",
+    "submodules",
     "summable",
     "to_array",
     "to_jax",
@@ -146,6 +150,7 @@ __all__ = [
     "unflatten_real",
     "unfused",
     "varying_axes",
+    "with_double",
     "with_masks",
     "zeros",
 ]

@@ -77,6 +77,11 @@ def jax_dtype(dtype: DTypeLike) -> np.dtype[Any]:
     return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
 
+def double_dtype(dtype: Any) -> Any:
+    """The double-precision type for a single-precision one. Any other stays as it is."""
+    return np.result_type(dtype, float) if dtype in (np.float32, np.complex64) else dtype
+
+
 def beyond_range(array: np.ndarray, dtype: DTypeLike) -> int | None:
     """A value of `array` that the integer type `dtype` cannot hold, if there is one."""
     limits = np.iinfo(dtype)

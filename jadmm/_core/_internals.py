@@ -22,11 +22,15 @@ from jax.extend import core, linear_util
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
+from jadmm._core._conversion import double_dtype
+
 Axes: TypeAlias = frozenset[Hashable]
 
 # A derivative rule calls its own function, so rules nest without end. A solve's Hessian goes three deep.
 RULE_ORDERS = 3
 PLAIN_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
+# Parts of the names of the operations that read bits, or run code that a graph does not hold.
+OPAQUE = ("bitcast", "pure_callback", "io_callback", "ffi", "pallas", "custom_vjp", "linear_call", "jadmm_with_double")
 MOST_SYMBOLIC_TANGENTS = 3  # a rule with n of them has 2ⁿ − 1 forms
 
 
@@ -188,6 +192,16 @@ class Graph:
     def on_mesh(self, mesh: AbstractMesh, explicit: AbstractMesh) -> Graph:
         """The same operations, with every mention of the explicit mesh turned to `mesh`."""
         return Graph(_OnMesh(mesh, explicit)(self._jaxpr), self._output)
+
+    @functools.cached_property
+    def can_widen(self) -> bool:
+        """Whether `in_double` computes the same function to more digits."""
+        return not any(part in eqn.primitive.name for eqn in _nested_equations(self._jaxpr) for part in OPAQUE)
+
+    @functools.cached_property
+    def in_double(self) -> Graph:
+        """The same operations in double precision. It needs 64-bit types to be on."""
+        return Graph(_InDouble()(self._jaxpr), self._output)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Graph) and self._key == other._key
@@ -380,6 +394,9 @@ class _Retyping:
     def traced_rule(self, rule: Any, *arguments: Any) -> Any:
         return rule.call_wrapped(*arguments)
 
+    def constant(self, value: Any) -> Any:
+        return value
+
     def __call__(self, value: Any) -> Any:
         """A jaxpr, or a parameter of an equation."""
         if type(value) in (tuple, list):
@@ -390,7 +407,9 @@ class _Retyping:
             return _wrapped_like(value, lambda *arguments: self(self.traced_rule(value, *arguments)))
         if isinstance(value, core.Jaxpr):
             return self._jaxpr(value)
-        return core.ClosedJaxpr(self(value.jaxpr), value.consts) if isinstance(value, core.ClosedJaxpr) else value
+        if isinstance(value, core.ClosedJaxpr):
+            return core.ClosedJaxpr(self(value.jaxpr), [*map(self.constant, value.consts)])
+        return value
 
     def _jaxpr(self, jaxpr: Any) -> Any:
         variables: dict[core.Var, core.Var] = {}
@@ -398,7 +417,7 @@ class _Retyping:
         def atom(old: Any) -> Any:
             aval = self.new_type(old.aval) if hasattr(old.aval, "sharding") else old.aval
             if isinstance(old, core.Literal):
-                return core.Literal(old.val, aval)
+                return core.Literal(self.constant(old.val), aval)
             return variables.setdefault(old, type(old)(aval))
 
         def equation(old: Any) -> Any:
@@ -407,7 +426,7 @@ class _Retyping:
             return self.adapted(new, old)
 
         names = {field: [*map(atom, getattr(jaxpr, field))] for field in ("constvars", "invars", "outvars")}
-        constants = {"consts": jaxpr.consts} if hasattr(jaxpr, "consts") else {}
+        constants = {"consts": [*map(self.constant, jaxpr.consts)]} if hasattr(jaxpr, "consts") else {}
         return jaxpr.replace(eqns=[*map(equation, jaxpr.eqns)], **names, **constants)
 
 
@@ -456,6 +475,29 @@ class _WithoutVarying(_Retyping):
             backward = original.params["bwd"].call_wrapped
             params["bwd"] = _wrapped_like(params["bwd"], lambda *cts: as_local(backward(*as_varying(cts, axes)), axes))
         return equation.replace(params=params)
+
+
+class _InDouble(_Retyping):
+    def __call__(self, value: Any) -> Any:
+        if isinstance(value, np.dtype | type):
+            return double_dtype(value)
+        if isinstance(value, jax.core.ShapedArray):
+            return self.new_type(value)
+        return (
+            self.constant(value) if isinstance(value, jax.Array | np.ndarray | np.generic) else super().__call__(value)
+        )
+
+    def new_type(self, aval: Any) -> Any:
+        return aval.update(dtype=double_dtype(aval.dtype))
+
+    def constant(self, value: Any) -> Any:
+        dtype = getattr(value, "dtype", None)
+        if double_dtype(dtype) is dtype:
+            return value
+        return (value if is_tracer(value) else np.asarray(value)).astype(double_dtype(dtype))
+
+    def adapted(self, equation: Any, original: Any) -> Any:
+        return equation
 
 
 def _varying(atoms: Sequence[Any]) -> Axes:

@@ -8,46 +8,86 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import PyTree, finite_or, own_settings, replace
-from jadmm._derivatives._sensitivity import Anchor, Answer, optimum, perturbed
+from jadmm._core import PyTree, finite_or, own_settings, replace, with_double
+from jadmm._derivatives._sensitivity import Anchor, Answer, moving, optimum, perturbed
 from jadmm._optimality import KKTTest
-from jadmm._problem import Problem, Restart, Solution, Status, lift, measure_units, with_smooth_functions_moved
+from jadmm._problem import (
+    Optionals,
+    Problem,
+    Restart,
+    Solution,
+    Status,
+    lift,
+    measure_units,
+    narrowed,
+    widened,
+    with_smooth_functions_moved,
+)
 from jadmm.solvers._base import Start
 
 WITHOUT_SOLUTION = (Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT)
 
 
-def attach_derivatives(problem: Problem, solution: Solution) -> Solution:
-    """`solution`, which was computed without derivatives, with `x`, `dual` and `objective` depending on `problem`."""
-    x, dual, objective = _outputs(problem, solution)
+def attach_derivatives(problem: Problem, solution: Solution, rest: PyTree = None) -> Solution:
+    """`solution`, which was computed without derivatives, with `x`, `dual` and `objective` depending on `problem`.
+
+    If it was computed in double precision and then rounded, `rest` is its `remainder`, and its derivative is double.
+    """
+    x, dual, objective = _outputs(problem, solution, rest)
     return replace(solution, _x=x, _dual=dual, objective=objective)
 
 
+def remainder(solution: Solution) -> PyTree:
+    """What rounding to single precision takes from the parts of a solution that its derivative reads."""
+    point = solution._x, solution._dual, _normals(solution)
+    return narrowed(jax.tree.map(lambda part: part - _rounded(part), point))
+
+
+def _rounded(x: Array) -> Array:
+    """A conversion to single precision and back, which XLA may not skip."""
+    if jnp.iscomplexobj(x):
+        return jax.lax.complex(_rounded(x.real), _rounded(x.imag))
+    bits = jnp.finfo(jnp.float32)
+    return jax.lax.reduce_precision(x, bits.nexp, bits.nmant)
+
+
+def _normals(solution: Solution) -> Optionals | None:
+    return solution.state.normals if isinstance(solution.state, Restart) else None
+
+
 @jax.custom_jvp
-def _outputs(problem: Problem, solution: Solution) -> tuple[PyTree, PyTree, Array]:
+def _outputs(problem: Problem, solution: Solution, rest: PyTree) -> tuple[PyTree, PyTree, Array]:
     return solution._x, solution._dual, solution.objective
 
 
 @functools.partial(_outputs.defjvp, symbolic_zeros=True)
-def _outputs_jvp(primals: tuple[Problem, Solution], tangents: tuple[Problem, Solution]) -> tuple[PyTree, PyTree]:
-    problem, solution = primals
+def _outputs_jvp(primals: tuple[Problem, Solution, PyTree], tangents: PyTree) -> tuple[PyTree, PyTree]:
+    arguments = primals[0], moving(tangents[0]), *jax.lax.stop_gradient(primals[1:])
+    # The rule is traced later than `solve`, outside its setting.
+    with own_settings():
+        change = _change(False, *arguments) if primals[2] is None else with_double(_change, *arguments)
+    return _outputs(*primals), change
+
+
+def _change(is_double: bool, problem: Problem, changes: dict[int, Array], solution: Solution, rest: PyTree) -> PyTree:
+    widen, narrow = (widened, narrowed) if is_double else (lambda tree: tree,) * 2
+    point = widen((solution._x, solution._dual, _normals(solution)))
+    point = jax.tree.map(jnp.add, point, rest) if is_double else point
+    anchor = _anchor(widen(jax.lax.stop_gradient(problem)), widen(solution), *point)
 
     def outputs(problem: Problem) -> tuple[PyTree, PyTree, Array]:
+        problem = widen(problem)
         program = lift(with_smooth_functions_moved(problem._program())).program
         x, dual, objective = optimum(program, anchor)
         layout = problem._layout
-        return program.to_user(x), layout.by_constraint(dual[: len(layout.constraints)]), objective
+        return narrow((program.to_user(x), layout.by_constraint(dual[: len(layout.constraints)]), objective))
 
-    # The rule is traced later than `solve`, outside its setting.
-    with own_settings():
-        anchor = _anchor(*jax.lax.stop_gradient((problem, solution)))
-        return perturbed(outputs, problem, tangents[0])
+    return perturbed(outputs, problem, changes)
 
 
-def _anchor(problem: Problem, solution: Solution) -> Anchor:
+def _anchor(problem: Problem, solution: Solution, x: PyTree, dual: PyTree, normals: Optionals | None) -> Anchor:
     layout, written = problem._layout, problem._program()
-    normals = solution.state.normals if isinstance(solution.state, Restart) else None
-    x, dual = layout.pack(solution.x), layout.pack_dual(solution.dual)
+    x, dual = layout.pack(x), layout.pack_dual(dual)
     point = Start(x, dual, normals=normals).point(written)
     # `Start` clears non-finite values, which a failed solve has to keep.
     parts = zip(written.gather(x), point.x, written.blocks, strict=True)

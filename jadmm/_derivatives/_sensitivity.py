@@ -74,15 +74,19 @@ def _moves(tangent: Array | SymbolicZero) -> bool:
     return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
 
 
-def perturbed(fn: Callable[[PyTree], PyTree], tree: PyTree, tangent: PyTree) -> tuple[PyTree, PyTree]:
-    """`jax.jvp` over the leaves that move. A zero tangent of the others could meet an infinite slope."""
+def moving(tangent: PyTree) -> dict[int, Array]:
+    """The leaves that are not known to be zero, by their position. A zero tangent could meet an infinite slope."""
+    return {index: change for index, change in enumerate(jax.tree.leaves(tangent)) if _moves(change)}
+
+
+def perturbed(fn: Callable[[PyTree], PyTree], tree: PyTree, changes: dict[int, Array]) -> PyTree:
+    """The derivative of `fn` at `tree`, along the `changes` of its `moving` leaves."""
     leaves, structure = jax.tree.flatten(tree)
-    changes = {index: change for index, change in enumerate(jax.tree.leaves(tangent)) if _moves(change)}
 
-    def restricted(moving: dict[int, Array]) -> PyTree:
-        return fn(jax.tree.unflatten(structure, [moving.get(index, leaf) for index, leaf in enumerate(leaves)]))
+    def restricted(moved: dict[int, Array]) -> PyTree:
+        return fn(jax.tree.unflatten(structure, [moved.get(index, leaf) for index, leaf in enumerate(leaves)]))
 
-    return jax.jvp(restricted, ({index: leaves[index] for index in changes},), (changes,))
+    return jax.jvp(restricted, ({index: leaves[index] for index in changes},), (changes,))[1]
 
 
 @jax.custom_jvp
@@ -183,7 +187,7 @@ class _KKTSystem:
 
     def prox_change(self, change: Program) -> Array:
         centres = flatten_real(self.centres + self.answer.dual)
-        return perturbed(lambda program: self._proxes(program, centres), self.program, change)[1]
+        return perturbed(lambda program: self._proxes(program, centres), self.program, moving(change))
 
     def _multiply(self, u: Array) -> Array:
         moved = self._jacobian(u)
@@ -199,7 +203,7 @@ class _KKTSystem:
             return self._by_entry(may_cancel) * self.stiffness * u + self.curvature(u)
 
         offset = prox_change - self._jacobian(prox_change)
-        direct = perturbed(lambda program: self._conditions(program, self.point), self.program, change)[1]
+        direct = perturbed(lambda program: self._conditions(program, self.point), self.program, moving(change))
         rhs = self._jacobian(self.stiffness * (prox_change + offset) - self.curvature(offset) - direct)
         system = Saddle(self._multiply, uncancelled if any(may_cancel) else None, self.scale, self.error)
         side = _elimination.eval_shape(self.program, self.anchor)
@@ -208,17 +212,17 @@ class _KKTSystem:
     def objective_change(self, change: Program, prox_change: Array) -> Array:
         """The envelope theorem: the change of the Lagrangian at a fixed point and fixed multipliers."""
         x, dual, _ = self.answer
-        moving = [i for i, group in enumerate(change.groups) if any(map(_moves, jax.tree.leaves(group.function)))]
-        valued = [index for index in moving if not self.program.groups[index].function._is_indicator]
+        changed = [index for index, group in enumerate(change.groups) if moving(group.function)]
+        valued = [index for index in changed if not self.program.groups[index].function._is_indicator]
 
         def lagrangian(program: Program) -> Array:
             value = program.smooth_value(x) + inner(dual, program.residual(program.forward(x)))
             return sum((_value(program.groups[index], self.proxes[index]) for index in valued), value)
 
-        total = perturbed(lagrangian, self.program, change)[1]
+        total = perturbed(lagrangian, self.program, moving(change))
         # A bound or a kink that moves takes x with it, which changes the objective by its multiplier times the move.
         shifts = self.split(prox_change)[0]
-        for index in moving:
+        for index in changed:
             force = self.slopes[index]
             if index in valued:
                 force += gradient(functools.partial(_value, self.program.groups[index]), self.proxes[index])[1]

@@ -2,7 +2,6 @@
 
 from jadmm._optimality._assessment import Assessment, assess, errors_of, kkt_residuals
 from jadmm._optimality._monitor import Monitor, position
-from jadmm._optimality._reporting import WithGap
 from jadmm._optimality._residuals import Errors, Goal, KKTTest, pairing, relative
 from jadmm._optimality._scales import entry_scale
 
@@ -12,7 +11,6 @@ __all__ = [
     "Goal",
     "KKTTest",
     "Monitor",
-    "WithGap",
     "assess",
     "entry_scale",
     "errors_of",

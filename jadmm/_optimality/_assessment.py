@@ -13,7 +13,6 @@ from jax import Array
 from jadmm._core import PyTree, cast, divide, own_settings, replace, select, unfused
 from jadmm._linalg import run_if
 from jadmm._optimality._bound import bounded_errors
-from jadmm._optimality._reporting import WithGap
 from jadmm._optimality._residuals import Errors, Goal, KKTTest
 from jadmm._optimality._scales import balanced_length
 from jadmm._parallel import per_device
@@ -127,19 +126,10 @@ def _with_zeros(program: Program, units: Units, point: PrimalDual, zeroed: Array
     )
 
 
-class _Pair(NamedTuple):
-    primal: Array
-    dual: Array
-
-
-class Residuals(_Pair, WithGap):
-    """The relative KKT residuals as a pair, with the relative duality gap as the attribute `gap`."""
-
-
-def kkt_residuals(problem: Problem, x: PyTree, dual: PyTree = None) -> Residuals:
+def kkt_residuals(problem: Problem, x: PyTree, dual: PyTree = None) -> Errors:
     """The relative residuals of Ax = b and of 0 ∈ ∂f(x) + Aᴴdual, computed from the problem alone.
 
-    The result unpacks as `primal, dual`, and also has the relative duality gap as `.gap`. `Status.CONVERGED`
+    The result is the named tuple `(primal, dual, gap)`, whose last item is the relative duality gap. `Status.CONVERGED`
     means that all three are within `tol`. Nothing comes from a solver, so this can check an answer from
     anywhere, and a change of units leaves it as it is.
 
@@ -150,11 +140,10 @@ def kkt_residuals(problem: Problem, x: PyTree, dual: PyTree = None) -> Residuals
 
     Example:
         >>> problem = Problem([Block(F.SquaredL2Norm())], rhs=[2.0])
-        >>> residuals = kkt_residuals(problem, [[2.0]], [-2.0])
-        >>> [float(value) for value in (*residuals, residuals.gap)]
+        >>> [float(error) for error in kkt_residuals(problem, [[2.0]], [-2.0])]
         [0.0, 0.0, 0.0]
     """
-    return Residuals.of(*errors_of(problem, x, dual))
+    return errors_of(problem, x, dual)
 
 
 def errors_of(problem: Problem, x: PyTree, dual: PyTree, goal: Goal | None = None) -> Errors:

@@ -50,7 +50,7 @@ class Monitor(Module):
         # Iterates may run off so far that rounding hides their movement, and then they show it themselves.
         moved = select(stalled | (reviews % 3 == 1), now, moved)
         # Any direction may be tried, so reviews take turns at dropping little and much of it as noise.
-        tolerance = accuracy(residual.dtype)
+        tolerance = accuracy(program)
         cutoff = jnp.where(reviews % 2 == 0, tolerance / 4, tolerance**0.5).astype(residual.dtype)
         misfit = program.residual(program.forward(point.x))
         verdicts = {

@@ -7,6 +7,7 @@ from jadmm._problem._group import Group, block_placements, row_placements, users
 from jadmm._problem._layout import Layout, blaming, describe
 from jadmm._problem._origin import defined_start, may_be_undefined
 from jadmm._problem._point import Optionals, PrimalDual, origin
+from jadmm._problem._precision import can_widen, narrowed, widened
 from jadmm._problem._problem import Problem, require_sortable
 from jadmm._problem._program import Arrays, Program
 from jadmm._problem._solution import ADVICE, History, Restart, Solution, Status, WrittenSolution
@@ -41,6 +42,7 @@ __all__ = [
     "WrittenSolution",
     "blaming",
     "block_placements",
+    "can_widen",
     "data_dtypes",
     "defined_start",
     "describe",
@@ -51,6 +53,7 @@ __all__ = [
     "may_be_undefined",
     "measure_units",
     "membership_text",
+    "narrowed",
     "operator_text",
     "origin",
     "pieces_of",
@@ -62,6 +65,7 @@ __all__ = [
     "sum_text",
     "users",
     "value_text",
+    "widened",
     "with_smooth_functions_moved",
     "within",
 ]

@@ -23,6 +23,7 @@ class Layout:
         constraints: Their names; `(None,)` for a lone unnamed one.
         senses: 0 for an equality, +1 for ≤ and −1 for ≥.
         advice: What to add to an error about names.
+        is_widened: Whether the data were given in single precision, though they are now in double.
     """
 
     container: type
@@ -33,6 +34,7 @@ class Layout:
     targets: tuple[ShapeDtypeStruct, ...]
     senses: tuple[int, ...]
     advice: str = ""
+    is_widened: bool = dataclasses.field(default=False, repr=False)
 
     def by_block(self, values: Sequence[Any]) -> PyTree:
         """One value per block, in the user's container."""

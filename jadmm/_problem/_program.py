@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jadmm import _core
-from jadmm._core import Module, PyTree, Traced, cast, gradient, like, real_dtype, replace, static, zeros
+from jadmm._core import Module, PyTree, Traced, cast, epsilon, gradient, like, real_dtype, replace, static, zeros
 from jadmm._problem._group import Group, Multipliers
 from jadmm._problem._layout import Layout
 from jadmm.functions import Function, NonNegative, Zero
@@ -72,6 +72,11 @@ class Program(Module):
     @property
     def precision(self) -> np.dtype:
         return real_dtype(self.groups[0].source.dtype)
+
+    @property
+    def rounding(self) -> float:
+        """The relative error that the data may have from being rounded."""
+        return epsilon(np.float32 if self.layout.is_widened else self.precision)
 
     @property
     def has_smooth(self) -> bool:

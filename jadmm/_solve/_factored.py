@@ -31,17 +31,26 @@ from jadmm._core import (
     static,
 )
 from jadmm._linalg import hermitian
-from jadmm._optimality import Errors, WithGap, entry_scale, pairing, relative
+from jadmm._optimality import Errors, entry_scale, pairing, relative
 from jadmm._parallel import per_device
 from jadmm._problem import Status, blaming
-from jadmm._solve._solve import ConvergenceWarning, checked_tolerance
+from jadmm._solve._solve import ConvergenceWarning
+from jadmm._solve._task import checked_tolerance
 
 CHUNK = 8192  # entries handled at once, which bounds the temporaries
 LANCZOS_STEPS = 80  # power iteration would need thousands of steps to find the multipliers' norm as well
 SPARE_COLUMNS = 4  # tracked beyond `max_rank`, to show that nothing above the threshold is left out
 
 
-class _Factors(NamedTuple):
+class Completion(NamedTuple):
+    """X = left @ right, with the other fields of a `Solution`.
+
+    Attributes:
+        left: m × max_rank. Columns beyond `rank` are exactly zero.
+        right: max_rank × n, with orthonormal rows.
+        dual: One multiplier for each observed entry.
+    """
+
     left: Array
     right: Array
     rank: Array
@@ -50,16 +59,7 @@ class _Factors(NamedTuple):
     iterations: Array
     primal_residual: Array
     dual_residual: Array
-
-
-class Completion(_Factors, WithGap):
-    """X = left @ right, with the other fields of a `Solution`.
-
-    Attributes:
-        left: m × max_rank. Columns beyond `rank` are exactly zero.
-        right: max_rank × n, with orthonormal rows.
-        dual: One multiplier for each observed entry.
-    """
+    gap: Array
 
     @property
     def converged(self) -> Array:
@@ -197,7 +197,7 @@ def _complete(
         last = jax.lax.while_loop(unfinished, advance, first)
     conditions = [~valid, jnp.isnan(last.errors.primal), last.errors.worst <= tol]
     status = jnp.select(conditions, [Status.INVALID_INPUT, Status.NON_FINITE, Status.CONVERGED], Status.MAX_ITERATIONS)
-    return Completion.of(
+    return Completion(
         (last.left * last.values)[:, :max_rank],
         hermitian(last.right[:, :max_rank]),
         jnp.sum(last.values > 0),

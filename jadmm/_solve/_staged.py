@@ -10,32 +10,25 @@ import concurrent.futures
 import contextlib
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jadmm._core import PyTree, QuickJit, Static, cast, is_eager, is_traced, own_settings, replace
-from jadmm._optimality import Goal
+from jadmm._core import PyTree, QuickJit, Static, cast, has_double, is_eager, is_traced, own_settings, replace
 from jadmm._parallel import automatic_axes, explicit_mesh, typed
 from jadmm._problem import Arrays, Problem, Solution, Status, Units
 from jadmm._solve._driver import AWAITS_REVIEW, Driver, Outcome
 from jadmm._solve._results import solution_of, typed_like
 from jadmm._solve._row_space import RowSpace, lifted, reduced, row_spaces
+from jadmm._solve._task import Task, in_double, in_single
 from jadmm._solve._working_set import WorkingSet
-from jadmm.solvers._base import Solver, Start
+from jadmm.solvers._base import Start
 
 # Hashes of the kinds of solve that have been compiled. A wrong answer from it costs only time.
 _compiled: set[int] = set()
-
-
-class Task(NamedTuple):
-    problem: Problem
-    solver: Solver
-    goal: Goal
-    max_iter: Array
 
 
 class Prepared(NamedTuple):
@@ -58,6 +51,39 @@ def suits_stages(arguments: PyTree) -> bool:
 
 
 def solve_in_stages(task: Task, start: Start | None, history_length: int | None, progress: bool) -> Solution:
+    task, start, run = _in_working_precision(task, start)
+    return run(lambda: _reduced_or_whole(task, start, history_length, progress))
+
+
+def resumable(
+    task: Task, start: Start | None, history_length: int | None, progress: bool
+) -> Callable[[Array], Solution]:
+    """A solve of the whole problem. Each call goes on to the first test from a given iteration on."""
+    task, start, run = _in_working_precision(task, start)
+    staged = functools.cache(lambda: StagedSolve(task, start, history_length, progress))
+    return lambda pause: run(lambda: staged().advance(pause))
+
+
+def _in_working_precision(
+    task: Task, start: Start | None
+) -> tuple[Task, Start | None, Callable[[Callable[[], Solution]], Solution]]:
+    """The task and the start to compute with, and what runs a part of that solve and gives the user's solution."""
+    if task.double_goal is None or not has_double():
+        return task._replace(double_goal=None), start, lambda part: part()
+
+    @jax.enable_x64(True)
+    @_blanks_allowed()
+    def run(part: Callable[[], Solution]) -> Solution:
+        return _in_single(part())
+
+    with jax.enable_x64(True), _blanks_allowed():
+        return *_in_double(task, start), run
+
+
+_in_double, _in_single = QuickJit(in_double), QuickJit(in_single)
+
+
+def _reduced_or_whole(task: Task, start: Start | None, history_length: int | None, progress: bool) -> Solution:
     if working_set := WorkingSet.of(task.problem, task.solver, task.goal, bool(history_length or progress)):
         solution = _on_working_set(working_set, task, start)
         if int(solution.status) == Status.CONVERGED:
@@ -155,7 +181,7 @@ def _resumed(task: Task, prepared: Prepared, *rest: PyTree) -> Iterator[tuple[Dr
 
 @functools.partial(QuickJit, static_argnums=0)
 def _on_working_set(working_set: WorkingSet, task: Task, start: Start | None) -> Solution:
-    with own_settings(), automatic_axes((task, start)) as ((problem, solver, goal, max_iter), warm):
+    with own_settings(), automatic_axes((task, start)) as ((problem, solver, goal, max_iter, _), warm):
         solution = working_set.solve(problem, solver, warm, goal, max_iter)
     return typed_like(task.problem, solution, explicit_mesh((task, start)))
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
-from jax.typing import DTypeLike
 
 from jadmm._core import epsilon, noise, real_dtype
+from jadmm._problem import Program
 from jadmm.functions import Function
 
 PROBES = 3
@@ -20,9 +20,9 @@ MARGIN = 50  # how far a gap or a slope must exceed what the allowed error could
 ABSORBED = 1e-3  # the share of any one entry of a direction that a set may leave over
 
 
-def accuracy(dtype: DTypeLike) -> float:
-    """The relative size below which a sum has cancelled."""
-    return epsilon(dtype) ** 0.75
+def accuracy(program: Program) -> float:
+    """The relative size below which a sum has cancelled, as far as the arithmetic and the data's rounding can show."""
+    return max(epsilon(program.precision) ** 0.75, 4 * program.rounding)
 
 
 def reduced(*pairs: tuple[Any, Array]) -> tuple[Array, ...]:

@@ -39,7 +39,7 @@ def proves_infeasible(
     normals = [part if group.domain is not None and not _has_free_function(group) else None for group, part in pairs]
     if not suspects and all(normal is None for normal in normals):
         return False
-    tolerance, zero = accuracy(program.precision), jnp.zeros((), program.precision)
+    tolerance, zero = accuracy(program), jnp.zeros((), program.precision)
     start, residual, share = _start(program, point.x, residual, {k: moved.dual[k] for k in sorted(suspects)})
     shares = {k: jnp.abs(moved.dual[k] * residual[k]) for k in suspects}
     delta = {k: jnp.where(shares[k] > cutoff**2 * share, moved.dual[k], 0) for k in sorted(suspects)}
@@ -47,11 +47,11 @@ def proves_infeasible(
 
     def search(member: Group, x: Array, slope: Array, size: Array, normal: Array | None) -> tuple[Array, Array]:
         if normal is None:
-            return _descend(member.domain or member.function, x, slope, size, share)
+            return _descend(member.domain or member.function, x, slope, size, share, tolerance)
         # The solver's own multiplier for the domain says how the two sets share the slope.
         normal = jnp.where(jnp.abs(normal) > cutoff * jnp.max(jnp.abs(normal)), normal, 0)
-        first = _descend(member.domain, x, -normal, jnp.abs(normal), share)  # type: ignore[arg-type]
-        second = _descend(member.function, x, slope + normal, size + jnp.abs(normal), share)
+        first = _descend(member.domain, x, -normal, jnp.abs(normal), share, tolerance)  # type: ignore[arg-type]
+        second = _descend(member.function, x, slope + normal, size + jnp.abs(normal), share, tolerance)
         return first[0] + second[0], first[1] & second[1]
 
     gap, bounded = zero, jnp.array(True)
@@ -107,13 +107,15 @@ def _suspects(program: Program) -> set[int]:
         suspects -= met
 
 
-def _descend(function: Function, x: Array, slope: Array, size: Array, share: Array) -> tuple[Array, Array]:
+def _descend(
+    function: Function, x: Array, slope: Array, size: Array, share: Array, tolerance: float
+) -> tuple[Array, Array]:
     """By entry: the least value of ⟨slope, z − x⟩ on the function's domain less its error, and whether there is one.
 
     Long projected steps come to rest exactly where that value is reached. `size` is the slope's
     magnitude without cancellation, and a step is long next to both z and `share` / `size`.
     """
-    tolerance, rounding = accuracy(x.dtype), epsilon(x.dtype)
+    rounding = epsilon(x.dtype)
     size = jnp.maximum(size, jnp.abs(slope))
     cancelled = jnp.abs(slope) <= tolerance * size
     error = MARGIN * tolerance * size * jnp.abs(x)

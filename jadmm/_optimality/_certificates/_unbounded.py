@@ -32,7 +32,7 @@ def proves_unbounded(
 
     Entries that moved less than `cutoff` times the most, in balanced units, are taken for noise.
     """
-    groups, tolerance = program.groups, accuracy(program.precision)
+    groups, tolerance = program.groups, accuracy(program)
     if program.coupling is None and all(cost._is_never_negative for group in groups for cost in _costs(group)):
         return False
     balanced = [jnp.abs(part) * group.spread(gain) for group, part, gain in zip(groups, moved.x, gains, strict=True)]
@@ -60,7 +60,7 @@ def proves_unbounded(
         cost, vanishes = sum_and_all(jnp.abs(price) * _size(product), jnp.abs(product[0]) <= tolerance * _size(product))
         doubt, holds = doubt + cost, holds & vanishes
     for group, x, part in zip(groups, point.x, ray, strict=True):
-        holds &= jnp.all(group.map(_recedes, x, part))
+        holds &= jnp.all(group.map(functools.partial(_recedes, tolerance=tolerance), x, part))
     return holds & (slope < -MARGIN * tolerance * doubt)
 
 
@@ -101,9 +101,8 @@ def _far_out(member: Group, x: Array, ray: Array) -> tuple[list[Array], list[Arr
     return bends, slopes
 
 
-def _recedes(member: Group, x: Array, ray: Array) -> Array:
+def _recedes(member: Group, x: Array, ray: Array, tolerance: float) -> Array:
     """Whether the whole ray from x stays in the block's domains."""
-    tolerance = accuracy(x.dtype)
 
     def stays(function: Function) -> Array:
         if function._is_elementwise:

@@ -1,0 +1,105 @@
+"""A solve's checked arguments, and the precision that it computes in."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jadmm._core import Numeric, cast, is_double, is_traced, real_dtype, replace, require
+from jadmm._optimality import Goal
+from jadmm._problem import Problem, Solution, Status, can_widen, narrowed, widened
+from jadmm.solvers import Auto
+from jadmm.solvers._base import Solver, Start
+from jadmm.solvers._foreign import Foreign, as_solver
+
+# Beyond either, the memory and the further iterations of double precision cost more than its digits are worth.
+MOST_VARIABLES, MOST_DATA = 2**13, 2**22
+
+
+class Task(NamedTuple):
+    """`double_goal` is the goal in double precision, if the data are single and the solve is not to be."""
+
+    problem: Problem
+    solver: Solver
+    goal: Goal
+    max_iter: Array
+    double_goal: Goal | None = None
+
+
+def checked(
+    problem: Problem, solver: Any, tol: Numeric, gap: Numeric, max_iter: Numeric, history: bool, precision: Any
+) -> Task:
+    """The task, with its defaults. Raises if any argument is unfit."""
+    if not isinstance(problem, Problem):
+        raise TypeError(f"solve takes a Problem, not {type(problem).__name__}")
+    solver = as_solver(Auto() if solver is None else solver)
+    require(solver)
+    if history and is_traced(max_iter):
+        raise TypeError("history=True needs a concrete max_iter, which is the length of its arrays")
+    dtype = real_dtype(problem._groups[0].source.dtype)
+
+    def goal(working: DTypeLike) -> Goal:
+        tolerance = checked_tolerance(default_tolerance(working) if tol is None else tol, max_iter, dtype)
+        return Goal(tolerance) if gap is None else Goal(_non_negative("gap", gap, dtype), is_gap=True)
+
+    double_goal = goal(np.float64) if _widens(problem, solver, precision) else None
+    return Task(problem, solver, goal(dtype), cast(max_iter, np.int32), double_goal)
+
+
+def default_tolerance(precision: DTypeLike) -> float:
+    return 1e-6 if is_double(precision) else 1e-4
+
+
+def checked_tolerance(tol: Numeric, max_iter: Numeric, precision: DTypeLike) -> Array:
+    """`tol` or its default, in `precision`. Raises if it or `max_iter` is unfit."""
+    is_number = isinstance(max_iter, numbers.Real | jax.Array)
+    if not is_traced(max_iter) and (not is_number or not 1 <= max_iter < 2**31 or max_iter % 1):
+        raise ValueError(f"max_iter must be a positive integer, not {max_iter!r}")
+    return _non_negative("tol", default_tolerance(precision) if tol is None else tol, precision)
+
+
+def _non_negative(name: str, value: Numeric, precision: DTypeLike) -> Array:
+    if np.ndim(value) or not (is_traced(value) or value >= 0):
+        raise ValueError(f"{name} must be a non-negative number, not {value!r}")
+    return cast(value, precision)
+
+
+def _widens(problem: Problem, solver: Solver, precision: Any) -> bool:
+    """Whether data in single precision are to be solved in double."""
+    if not (precision is None or (isinstance(precision, str) and precision in ("single", "double"))):
+        raise ValueError(f"precision must be 'single', 'double' or None, not {precision!r}")
+    if is_double(problem._groups[0].source.dtype):
+        if precision == "single":
+            raise ValueError("precision='single' needs data in float32, but this problem's are in float64: cast them")
+        return False
+    variables = sum(group.struct.size for group in problem._groups)
+    is_large = variables > MOST_VARIABLES or sum(map(np.size, jax.tree.leaves(problem))) > MOST_DATA
+    if precision == "single" or (precision is None and is_large):
+        return False
+    is_possible = not isinstance(solver, Foreign) and can_widen(problem)
+    if precision == "double" and not is_possible:
+        raise ValueError(
+            "precision='double' cannot widen a solver of your own, nor code that is tied to float32, such as a "
+            "callback or a custom_vjp: give the data in float64, with jax_enable_x64 on"
+        )
+    return is_possible
+
+
+def in_double(task: Task, start: Start | None) -> tuple[Task, Start | None]:
+    """What to solve in place of a task that has a `double_goal`. It needs 64-bit types to be on."""
+    assert task.double_goal is not None
+    return widened((task._replace(goal=task.double_goal, double_goal=None), start))
+
+
+def in_single(solution: Solution) -> Solution:
+    """The solution of such a task in the data's precision, whose range may not hold it."""
+    solution = narrowed(solution)
+    zero = sum(jnp.sum(0 * leaf) for leaf in jax.tree.leaves((solution._x, solution._dual)))
+    overflows = solution.converged & jnp.isnan(zero)
+    return replace(solution, status=jnp.where(overflows, Status.NON_FINITE.value, solution.status))
