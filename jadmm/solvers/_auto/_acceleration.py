@@ -62,6 +62,7 @@ class Anderson(Accelerator):
     gram: Array
     count: Array  # steps since the last restart
     boost: Array
+    least: Array  # the smallest `size` since the map last changed
 
     @staticmethod
     def start(point: PyTree, memory: int) -> Anderson:
@@ -69,10 +70,10 @@ class Anderson(Accelerator):
         # Flat rows, or XLA copies the whole ring to reshape it for each product.
         ring = jax.tree.map(lambda leaf: jnp.zeros((memory + 1, leaf.size), leaf.dtype), point)
         zero, gram = jnp.zeros((), dtype), jnp.zeros((memory + 1, memory + 1), dtype)
-        return Anderson(zero, ring, ring, gram, jnp.zeros((), jnp.int32), zero)
+        return Anderson(zero, ring, ring, gram, jnp.zeros((), jnp.int32), zero, zero + jnp.inf)
 
     def restarted(self, condition: Array) -> Accelerator:
-        return replace(self, count=jnp.where(condition, 0, self.count))
+        return replace(self, count=jnp.where(condition, 0, self.count), least=jnp.where(condition, jnp.inf, self.least))
 
     def step(self, point: PyTree, image: PyTree, metric: WeightedBy) -> Step:
         length, dtype = len(self.gram), self.gram.dtype
@@ -97,11 +98,14 @@ class Anderson(Accelerator):
         drifting = is_steady & (explained < HEURISTICS.drift * size**2)
         boost = jnp.where(drifting, jnp.minimum(2 * self.boost + 1, HEURISTICS.largest_boost), 0)
         # Taking the newest difference off the image gives back the plain step from the last point.
-        rejected = (self.count > 1) & (size > HEURISTICS.rejected_growth * self.size)
+        # That never raises the residual, which therefore stays bounded whatever the extrapolations do.
+        allowed = jnp.minimum(HEURISTICS.rejected_growth * self.size, HEURISTICS.total_growth * self.least)
+        rejected = (self.count > 1) & (size > allowed)
         weights = jnp.where(rejected, newest.astype(dtype), weights)
         shares = newest.astype(dtype) - weights + jnp.roll(weights, -1)
         following = jax.tree.map(lambda f, ring: _combine(shares, ring).reshape(f.shape) + boost * f, residual, images)
-        state = Anderson(size, residuals, images, gram, jnp.where(rejected, 0, self.count + 1), boost)
+        count, least = jnp.where(rejected, 0, self.count + 1), jnp.minimum(self.least, size)
+        state = Anderson(size, residuals, images, gram, count, boost, least)
         return Step(following, state, jnp.array(False), rejected)
 
 

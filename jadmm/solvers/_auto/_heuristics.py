@@ -70,6 +70,7 @@ class Heuristics:
     cached_entries: int = 2**19  # past this many, differences cost more to read than they save
     short_memory: int = 7  # up to this many rows are added one by one, which fuses with what follows
     rejected_growth: float = 1.5  # an extrapolation that makes the residual this much larger is undone
+    total_growth: float = 100  # and so is one that leaves it this much above its least
     ridge: float = 1e-10  # keeps the least squares regular when differences are parallel
     drift_ridge: float = 1e-4  # of the squared residual, so that a steady drift is not taken for a slow decay
     drift: float = 0.05  # the iterates drift if the differences explain less of the squared residual

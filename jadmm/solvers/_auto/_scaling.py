@@ -80,7 +80,8 @@ def column_sizes(program: Program, group: Group, constraint: int, weights: Array
 def equilibrate(program: Program, group: Group, constraint: int) -> tuple[Array, Array]:
     """The squared sizes of an operator's rows (with geometric mean 1) and of its columns in those rows.
 
-    Sinkhorn's iteration keeps large rows from distorting the columns, and the reverse.
+    Sinkhorn's iteration keeps large rows from distorting the columns, and the reverse. It evens out the mean squares of
+    the non-zero entries. Their sums often cannot be made equal in a sparse matrix, and the scales would run away.
     """
     alone, one = within(group, [constraint]), jnp.ones((), program.precision)
     sizes = column_sizes(program, group, constraint, one)
@@ -94,23 +95,27 @@ def equilibrate(program: Program, group: Group, constraint: int) -> tuple[Array,
         gram = member.operators[constraint]._cogram(member.source, divide(1, columns))
         return gram_diagonal(gram, program.rhs[constraint].ndim) if gram and gram.factors else None
 
-    def row_sizes(sizes: Array) -> Array:
+    def row_sizes(group: Group, sizes: Array) -> Array:
         known = group.map(rows_of, sizes)
         if known is None:
             scaling = divide(1, jnp.sqrt(sizes))
-            known = _denoised(probed_squares(lambda x: alone.forward(x * scaling)[constraint], group.struct))
-        elif group.batch:
-            known = jnp.sum(known, axis=0)
-        return filled(known) / geometric_mean(known)
+            return _denoised(probed_squares(lambda x: alone.forward(x * scaling)[constraint], group.struct))
+        return jnp.sum(known, axis=0) if group.batch else known
+
+    is_probed = jax.eval_shape(lambda sizes: group.map(rows_of, sizes), sizes) is None
+    in_column = in_row = one
+    if not is_probed:
+        pattern = jax.tree.map(lambda a: jnp.sign(a) if jnp.issubdtype(jnp.result_type(a), jnp.inexact) else a, alone)
+        in_column, in_row = column_sizes(program, pattern, constraint, one), row_sizes(pattern, jnp.ones_like(sizes))
 
     def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        rows = row_sizes(carry[1])
+        rows = divide(row_sizes(group, divide(carry[1], in_column)), in_row)
+        rows = filled(rows) / geometric_mean(rows)
         change = jnp.max(jnp.abs(jnp.log(rows / carry[0])))
         return rows, column_sizes(program, group, constraint, 1 / rows), carry[2] + 1, change
 
     rows, final, _, _ = jax.eval_shape(improve, (one, sizes, one, one))
     first = jnp.ones(rows.shape, rows.dtype), jnp.broadcast_to(sizes, final.shape), 0 * one, one
-    is_probed = jax.eval_shape(lambda sizes: group.map(rows_of, sizes), final) is None
     rounds, settled = HEURISTICS.probed_rounds if is_probed else HEURISTICS.sinkhorn_rounds, HEURISTICS.settled_scale
     return jax.lax.while_loop(lambda carry: (carry[2] < rounds) & (carry[3] > settled), improve, first)[:2]
 
