@@ -7,6 +7,7 @@ from jadmm._linalg._definite import FEW_UNKNOWNS, Map, band_solver, cholesky_sol
 from jadmm._linalg._dense import (
     adjoint_product,
     any_instance,
+    cholesky,
     eigh,
     hermitian,
     largest_eigenvalue,
@@ -53,6 +54,7 @@ __all__ = [
     "band_of",
     "band_solver",
     "cheapest_pencil",
+    "cholesky",
     "cholesky_solver",
     "combination",
     "conjugate_gradients",

@@ -1,8 +1,9 @@
 """Judging a point: the test behind CONVERGED, and the other endings. See docs/convergence.md and docs/statuses.md."""
 
 from jadmm._optimality._assessment import Assessment, assess, errors_of, kkt_residuals
+from jadmm._optimality._convexity import bends_down
 from jadmm._optimality._monitor import Monitor, position
-from jadmm._optimality._residuals import Errors, Goal, KKTTest, pairing, relative
+from jadmm._optimality._residuals import Errors, Goal, KKTTest, default_tolerance, pairing, relative
 from jadmm._optimality._scales import entry_scale
 
 __all__ = [
@@ -12,6 +13,8 @@ __all__ = [
     "KKTTest",
     "Monitor",
     "assess",
+    "bends_down",
+    "default_tolerance",
     "entry_scale",
     "errors_of",
     "kkt_residuals",

@@ -68,11 +68,12 @@ def assess(program: Program, units: Units, point: PrimalDual, goal: Goal, always
         (choice, best_choice), best = carry
         zeroed = unfused(zeroed_by(choice))
         test = KKTTest(program, units, unfused(_with_zeros(program, units, point, zeroed)))
-        estimate = unfused(jnp.stack([*test.estimate(), unknown]))
+        estimate = unfused(jnp.stack([*test.capped(jnp.inf).estimate(), unknown]))
 
         def exact() -> Array:
             objective = program.objective(test.point.x)
-            errors = bounded_errors(test, objective, tol) if goal.is_gap else test.exact(objective)
+            capped = test.capped(objective)
+            errors = bounded_errors(capped, objective, goal) if goal.is_gap else capped.exact(objective)
             return jnp.stack([*map(jnp.maximum, estimate[:3], errors), objective])
 
         found = run_if(always_exact is True or always_exact | (worst(estimate) <= tol), exact, estimate)

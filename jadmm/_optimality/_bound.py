@@ -7,27 +7,52 @@ functions' conjugates. One prox with a very long step T finds each, since
 
 The left side tends to the dual bound wherever that is finite, and grows with T where it is not. T is so long that the
 last term is within the tolerance for every solution x* within `REACH` times the size of x.
+
+The upper bound is the objective at a feasible point near x. No violation is too small to matter, since the true
+multiplier may be far larger than the solver's.
 """
 
 from __future__ import annotations
 
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import divide, epsilon, finite_or, inner, squared
-from jadmm._optimality._residuals import Errors, KKTTest, relative
+from jadmm._core import divide, epsilon, finite_or, flatten_real, inner, norm, squared, unflatten_real, zeros
+from jadmm._linalg import conjugate_gradients, run_if
+from jadmm._optimality._certificates import is_free
+from jadmm._optimality._residuals import Errors, Goal, KKTTest, relative
+from jadmm._optimality._scales import ROUNDING
 from jadmm._optimality._subgradients import prox_step
-from jadmm._problem import Group, Program, with_smooth_functions_moved
+from jadmm._problem import Arrays, Group, Program, with_smooth_functions_moved, within
 
 REACH = 10
+FEASIBLE = 8  # a point counts as feasible within this many times the rounding of one product
+MOST_PRODUCTS = 200  # of conjugate gradients, in search of a feasible point
 SHRINK = 0.4  # of the tolerance, by which a multiplier may be shrunk
 
 
-def bounded_errors(test: KKTTest, objective: Array, tol: Array) -> Errors:
+def bounded_errors(test: KKTTest, objective: Array, goal: Goal) -> Errors:
     """The errors of the test's point, with a gap that is the distance between the bounds.
 
-    The dual residual does not count, so it is left at 0 wherever `test.estimate` already gives it.
+    Bounds may never be found. So the gap is at most the KKT test's worst error, on a scale where that test's default
+    tolerance is the goal. The dual residual does not count, and is left at 0 wherever `test.estimate` gives it.
     """
+    estimate, gap = test.estimate(), jnp.zeros_like(objective)
+    is_near = test.point.subgradient is None or estimate.worst <= goal.without_bound
+    errors = run_if(is_near, lambda: test.exact(objective), estimate)
+    if test.has_objective:
+        size = test.objective_size(objective)
+        gap = relative(_above_dual_bound(test, size, goal.tol), size)
+        gap += run_if(gap <= goal.tol, lambda: relative(_cost_of_feasibility(test, objective), size), 0 * gap)
+        worst = jnp.maximum(errors.worst, estimate.worst)
+        gap = jnp.fmin(gap, worst * divide(goal.tol, goal.without_bound, 1))
+    return Errors(test.primal, errors.dual, gap)
+
+
+def _above_dual_bound(test: KKTTest, size: Array, tol: Array) -> Array:
+    """How far the objective at the point is above the lower bound."""
     point, written = test.point, test.written
     # A smooth term with no cheap prox is replaced by its tangent, which lies below it.
     moved = with_smooth_functions_moved(written).groups
@@ -37,7 +62,7 @@ def bounded_errors(test: KKTTest, objective: Array, tol: Array) -> Errors:
     )
     program = Program(groups, written.rhs, written.coupling, written.layout, written.blocks)
     value, slopes = program.smooth_gradient(point.x)
-    size, scales = test.objective_size(objective), test.rough_scales()
+    scales = test.rough_scales()
     steps = [test.step(index, scale.divisor) for index, scale in enumerate(scales)]
     terms = zip(groups, steps, scales, program.blocks, strict=True)
     extent = sum(
@@ -50,8 +75,7 @@ def bounded_errors(test: KKTTest, objective: Array, tol: Array) -> Errors:
     has_only_norms = all(g.function._is_homogeneous and g.function._is_never_negative and not g.domain for g in groups)
     is_shrunk = has_only_norms and not program.has_smooth
     dual = [(1 - SHRINK * jnp.minimum(tol, 1)) * y if is_shrunk else y for y in point.dual]
-    losses, repairs = [], [jnp.zeros_like(size)] * len(point.dual)
-    slacks = _slacks(program)
+    losses, slacks = [], _slacks(program)
     for k, index in slacks.items():
         # The multiplier moves to the slack's own subgradient, at which the slack's conjugate is finite.
         group, x, step = groups[index], point.x[index], steps[index]
@@ -64,18 +88,67 @@ def bounded_errors(test: KKTTest, objective: Array, tol: Array) -> Errors:
         error -= pull
         dual[k] -= divide(error, entries.conj())
         losses.append(jnp.sum(shortfall) + _length(group, jnp.where(entries == 0, error, 0), step))
-        repairs[k] = finite_or(_value(group, x - divide(test.residual[k], entries)) - _value(group, x))
     for index, group in enumerate(groups):
         if index not in slacks.values():
             gradient, normal = group.adjoint(dual) + slopes[index], test.normals[index]
             losses.append(_loss(group, point.x[index], gradient, steps[index], normal))
 
-    # Where no slack can make the point feasible, the multiplier prices each entry's violation.
-    rows = zip(repairs, point.dual, test.residual, test.rows, strict=True)
-    above = sum(jnp.maximum(cost, jnp.sum(jnp.abs(y * row.beyond_rounding(r)))) for cost, y, r, row in rows)
-    below = jnp.maximum(sum(losses) - inner(dual, list(test.residual)), 0)
-    gap = jnp.where(jnp.isfinite(value), relative(above + below, size), jnp.inf) if test.has_objective else 0 * size
-    return Errors(test.primal, test.exact(objective).dual if point.subgradient is None else jnp.zeros_like(gap), gap)
+    return jnp.where(jnp.isfinite(value), jnp.maximum(sum(losses) - inner(dual, list(test.residual)), 0), jnp.inf)
+
+
+def _cost_of_feasibility(test: KKTTest, objective: Array) -> Array:
+    """How far the upper bound is above the objective at the point, or infinity if no feasible point is found."""
+    program = test.written
+    groups, x = program.groups, list(test.point.x)
+    for index, group in enumerate(groups):
+        if group.domain is not None:
+            x[index] = group.map(lambda member, part: member.domain._project(part), x[index])
+    # A free variable with a row to itself takes up that row's residual. The other free ones share the rest.
+    free = [i for i, group in enumerate(groups) if group.domain is None and group.inspect(_is_finite_everywhere)]
+    free.sort(key=lambda index: groups[index].function._is_elementwise)
+    own = {k: index for index in free if (k := program.entrywise_constraint(index)) is not None}
+    if (rows := [k for k in range(len(program.rhs)) if k not in own]) and free:
+        for index, move in _least_move(test, free, rows, program.residual(program.forward(x))).items():
+            x[index] += move
+    residual = program.residual(program.forward(x))
+    for k, index in own.items():
+        x[index] -= divide(residual[k], groups[index].forward(jnp.ones_like(x[index]))[k])
+
+    left = zip(program.residual(program.forward(x)), test.rows, strict=True)
+    holds = [jnp.all(row.beyond_rounding(r / FEASIBLE) == 0) for r, row in left]
+    for group, part in zip(groups, x, strict=True):
+        if group.domain is not None:
+            outside = norm(group.map(lambda member, part: member.function._project(part), part) - part)
+            holds.append(outside <= FEASIBLE * ROUNDING * epsilon(part.dtype) * norm(part))
+    cost = finite_or(program.objective(x) - objective, jnp.inf)
+    return jnp.where(functools.reduce(jnp.logical_and, holds, True), jnp.maximum(cost, 0), jnp.inf)
+
+
+def _is_finite_everywhere(member: Group) -> bool:
+    return is_free(member.function, zeros(member.source))
+
+
+def _least_move(test: KKTTest, free: list[int], rows: list[int], residual: Arrays) -> dict[int, Array]:
+    """The shortest move of the `free` groups, in balanced units, that cancels the `residual` of some constraints."""
+    program, units, structs = test.written, test.units, [residual[k] for k in rows]
+    weights = [divide(1, units.row_gains[k]) for k in rows]
+
+    def moves(vector: Array) -> dict[int, Array]:
+        dual = dict(zip(rows, map(jnp.multiply, weights, unflatten_real(vector, structs)), strict=True))
+        gains = {i: program.groups[i].spread(units.gains[i]) * units.column_shapes[i] for i in free}
+        return {i: within(program.groups[i], rows).adjoint(dual) / gain / gain for i, gain in gains.items()}
+
+    def weighted(arrays: Arrays) -> Array:
+        return flatten_real([weight * arrays[k] for weight, k in zip(weights, rows, strict=True)])
+
+    def multiply(vector: Array) -> Array:
+        return weighted(program.total(program.groups[i].forward(move) for i, move in moves(vector).items()))
+
+    slope = weighted(residual)
+    least = epsilon(slope.dtype) * norm(
+        [weight * test.rows[k].typical for weight, k in zip(weights, rows, strict=True)]
+    )
+    return moves(conjugate_gradients(multiply, jnp.zeros_like(slope), slope, least, MOST_PRODUCTS)[0])
 
 
 def _slacks(program: Program) -> dict[int, int]:
@@ -86,11 +159,6 @@ def _slacks(program: Program) -> dict[int, int]:
         if is_plain and not group.function._is_smooth and (k := program.entrywise_constraint(index)) is not None:
             slacks[k] = index
     return slacks
-
-
-def _value(group: Group, x: Array) -> Array:
-    is_set = group.function._is_indicator
-    return jnp.zeros((), x.real.dtype) if is_set else jnp.sum(group.map(lambda member, x: member.function._value(x), x))
 
 
 def _length(group: Group, error: Array, step: Array) -> Array:

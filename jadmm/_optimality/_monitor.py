@@ -37,7 +37,7 @@ class Monitor(Module):
 
     def wants_review(self, residual: Array, iteration: Array) -> Array:
         """Whether a window has ended with too little progress."""
-        is_slow = self._has_waited(residual, iteration) | (residual > PROGRESS * self.residuals[0])
+        is_slow = self.has_waited(residual, iteration) | (residual > PROGRESS * self.residuals[0])
         return self._is_due(iteration) & is_slow
 
     def review(self, program: Program, units: Units, point: PrimalDual, residual: Array, iteration: Array) -> Array:
@@ -45,7 +45,7 @@ class Monitor(Module):
         (_, best), (last_at, _, reviews, _) = self.residuals, self.counts
         now = position(point)
         moved = jax.tree.map(jnp.subtract, now, self.anchor)
-        stalled = self._has_waited(residual, iteration)
+        stalled = self.has_waited(residual, iteration)
         stalled &= _only_rounding_moves(program, units, now, moved, best, iteration - last_at)
         # Iterates may run off so far that rounding hides their movement, and then they show it themselves.
         moved = select(stalled | (reviews % 3 == 1), now, moved)
@@ -85,7 +85,7 @@ class Monitor(Module):
         """At the level of rounding, a smaller residual is only luck."""
         return (residual < PROGRESS * self.residuals[1]) & (self.residuals[1] > ROUNDING * epsilon(residual.dtype))
 
-    def _has_waited(self, residual: Array, iteration: Array) -> Array:
+    def has_waited(self, residual: Array, iteration: Array) -> Array:
         patience = jnp.maximum(SHORTEST_WAIT, jax.lax.div(iteration - self.counts[3], np.int32(3)))
         return ~self._is_better(residual) & (iteration - self.counts[1] > patience)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 from collections.abc import Iterable, Sequence
@@ -9,15 +10,19 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from jadmm._core import Module, Numeric, epsilon, inner, norm, squared, static, unfused
+from jadmm._core import Module, Numeric, epsilon, inner, is_double, norm, squared, static, unfused
 from jadmm._optimality import _scales
+from jadmm._optimality._distance import newton_distance
 from jadmm._optimality._scales import Scale, member_rms
 from jadmm._optimality._subgradients import Stationarity, domain_normal, stationarity
-from jadmm._problem import Arrays, PrimalDual, Program, Units, with_smooth_functions_moved
+from jadmm._problem import Arrays, Group, PrimalDual, Program, Units, with_smooth_functions_moved
 from jadmm.functions import Zero
 
 CANCELLED_STEP = 1e-2  # a variable near 0 takes prox steps as if it were this much of the largest
+FLATTEST = 1e3  # the most that a force counts as, next to its change over the length of x
+DISTANCE = 100  # the relative error that x may have, in tolerances
 FORESIGHT = 0.15  # a drift is followed for the precision to minus this power steps: 220 in double, 11 in single
 
 
@@ -34,11 +39,20 @@ class Errors(NamedTuple):
         return jnp.where(jnp.isnan(worst), jnp.inf, worst)
 
 
+def default_tolerance(precision: DTypeLike) -> float:
+    return 1e-6 if is_double(precision) else 1e-4
+
+
 class Goal(Module):
     """What a solve must reach: all three errors within `tol`, or if `is_gap` the primal residual and a bounded gap."""
 
     tol: Array
     is_gap: bool = static(default=False)
+
+    @property
+    def without_bound(self) -> Array:
+        """The tolerance at which all three errors end a solve by gap, for which no bounds have been found."""
+        return jnp.minimum(self.tol, default_tolerance(jnp.result_type(self.tol)))
 
     def counted(self, errors: Errors) -> Errors:
         """The errors, with 0 for the one that does not count."""
@@ -80,9 +94,28 @@ class KKTTest:
         self.normals = tuple(self._normal(index, settled) for index in range(len(pulls)))
         forces = [[f for f in forces if f is not None] for forces in zip(pulls, self.slopes, self.normals, strict=True)]
         self.columns = _scales.column_scales(self.program, units, point.dual, forces)
-        self.primal = self._largest(
-            norm(relative(r, row.divisor)) for r, row in zip(self.residual, self.rows, strict=True)
-        )
+        self.magnitudes, self.prices = tuple(map(jnp.abs, point.x)), tuple(map(jnp.abs, point.dual))
+
+    @property
+    def primal(self) -> Array:
+        return self._largest(norm(relative(r, row.divisor)) for r, row in zip(self.residual, self.rows, strict=True))
+
+    def capped(self, objective: Numeric) -> KKTTest:
+        """The test with scales that the point cannot inflate."""
+        program, units, test = self.program, self.units, copy.copy(self)
+        size = jnp.fmin(jnp.abs(objective), self._variation(self._reported()))
+        lengths, prices = _scales.credible_sizes(program, units, self.length, size)
+        test.rows, test.columns, magnitudes, duals = [], [], [], []
+        for k, (row, rhs, part) in enumerate(zip(self.rows, program.rhs, units.row_parts, strict=True)):
+            gain = jnp.where(units.row_gains[k] > 0, units.row_gains[k], 1 / units.rows[k])
+            test.rows.append(row.capped(jnp.abs(rhs) + lengths[part] * gain, math.sqrt(rhs.size)))
+            duals.append(jnp.minimum(self.prices[k], prices[part] / gain))
+        for i, (column, group, part) in enumerate(zip(self.columns, program.groups, units.group_parts, strict=True)):
+            gain = group.spread(units.gains[i]) * units.column_shapes[i]
+            test.columns.append(column.capped(jnp.abs(self.slopes[i]) + prices[part] * gain, math.sqrt(group.size)))
+            magnitudes.append(jnp.minimum(self.magnitudes[i], lengths[part] / gain))
+        test.magnitudes, test.prices = tuple(magnitudes), tuple(duals)
+        return test
 
     def _normal(self, index: int, settled: float) -> Array | None:
         group, gradient = self.program.groups[index], self.gradient[index]
@@ -131,20 +164,30 @@ class KKTTest:
         return errors._replace(dual=jnp.maximum(errors.dual, self.point.copy_gap))
 
     def exact(self, objective: Array) -> Errors:
-        """The errors from the problem and the point alone."""
+        """The errors from the problem and the point alone, for a test that is `capped`."""
         point = self.point
-        scales = self._floored(_scales.curvature_slopes(self.program, self.units, point.x, self.length))
+        bends, floors = _scales.curvature_slopes(self.program, self.units, point.x, self.length)
+        scales = list(map(self._curved, self.program.groups, self._floored(floors), bends))
 
         def block(index: int) -> Stationarity:
             group, gradient = self.program.groups[index], self.gradient[index]
-            if isinstance(group.function, Zero) and group.domain is None:
+            if group.is_smooth:
                 return Stationarity(gradient, gradient, jnp.zeros_like(objective))
             step, normal = self.step(index, scales[index].divisor), self.normals[index]
             return group.map(stationarity, point.x[index], gradient, step, normal)
 
         errors = self._errors(list(map(block, range(len(point.x)))), scales, objective)
+        distance = newton_distance(self.program, self.units, point, self.length, self.gradient, scales)
         # Outside the domain of a logarithm, its gradient is still finite.
-        return errors._replace(gap=jnp.where(jnp.isfinite(self.smooth_value), errors.gap, jnp.inf))
+        gap = jnp.where(jnp.isfinite(self.smooth_value), errors.gap, jnp.inf)
+        return Errors(errors.primal, jnp.maximum(errors.dual, jnp.minimum(distance, 1) / DISTANCE), gap)
+
+    def _curved(self, group: Group, scale: Scale, bend: Array) -> Scale:
+        """An error over the curvature is one in x, however large the forces that cancel in it."""
+        most = group.spread(FLATTEST * group.norms(bend))
+        limit = jnp.maximum(most, self.floor * scale.divisor)
+        divisor = jnp.where(most > 0, jnp.minimum(scale.divisor, limit), scale.divisor)
+        return Scale(divisor, scale.terms, scale.typical + bend)
 
     def steps(self) -> Arrays:
         """For each member of each group, a prox step in the problem's own units."""
@@ -158,6 +201,11 @@ class KKTTest:
         def scale(index: int) -> Scale:
             group, (divisor, terms, typical), floor = self.program.groups[index], self.columns[index], floors[index]
             divisor = divisor + self.floor * math.sqrt(group.size) * floor
+            if group.is_smooth and self.program.layout.is_widened:
+                # Rounding to single precision tilts the flat directions, and nothing would stop x along them.
+                tilt = self.program.rounding * (terms + floor)
+                divisor = divisor + math.sqrt(group.size) * tilt / default_tolerance(floor.dtype)
+                typical = typical + tilt / epsilon(floor.dtype)
             slope = self.units.slope[self.units.group_parts[index]]
             tiny = epsilon(floor.dtype) ** 2 * jnp.where(slope > 0, slope, 1) * group.spread(self.units.gains[index])
             return Scale(jnp.where(divisor > 0, divisor, tiny), jnp.where(divisor > 0, terms + floor, tiny), typical)
@@ -200,18 +248,24 @@ class KKTTest:
         infeasible *= 1 + epsilon(self.program.precision) ** -FORESIGHT * self.point.drift
         shortfall = sum(jnp.sum(block.shortfall) for block in blocks)
         # A slack, which comes last, may be any size.
-        written = columns[: sum(map(bool, self.program.blocks))]
-        column_floor = self.floor * sum(jnp.sum(jnp.abs(part) * scale.terms) for part, _, scale in written)
+        written = zip(self.magnitudes[: sum(map(bool, self.program.blocks))], scales, strict=False)
+        column_floor = self.floor * sum(jnp.sum(part * scale.terms) for part, scale in written)
         size = self.objective_size(objective, blocks)
         gap = relative(infeasible, size) + relative(unstationary + shortfall, size + column_floor)
         return Errors(self.primal, residual, gap)
 
     def objective_size(self, objective: Numeric, blocks: Sequence[Stationarity] | None = None) -> Array:
-        """The gap's scale. Each term times its gradient has the objective's size, and none of its constant."""
-        terms = zip(self.slopes, self.gradient, blocks or self._reported(), self.point.x, strict=True)
-        variation = sum(
+        """The gap's scale."""
+        cancelled = sum(jnp.sum(price * row.terms) for price, row in zip(self.prices, self.rows, strict=True))
+        size = jnp.fmin(jnp.abs(objective), self._variation(blocks or self._reported()))
+        return jnp.maximum(size, self.floor * cancelled)
+
+    def _variation(self, blocks: Sequence[Stationarity]) -> Numeric:
+        """Each term times its gradient has the objective's size, and none of its constant. Nor has a loss any."""
+        total = sum(
             jnp.maximum(jnp.abs(inner(slope, part)), jnp.abs(inner(block.error - gradient, part)))
-            for slope, gradient, block, part in terms
+            for slope, gradient, block, part in zip(self.slopes, self.gradient, blocks, self.point.x, strict=True)
         )
-        cancelled = sum(jnp.sum(jnp.abs(y) * row.terms) for y, row in zip(self.point.dual, self.rows, strict=True))
-        return jnp.maximum(jnp.fmin(jnp.abs(objective), variation), self.floor * cancelled)
+        terms = [group.smooth for group in self.program.groups if group.smooth is not None]
+        are_losses = self.program.coupling is None and all(term._is_never_negative for term in terms)
+        return jnp.maximum(total, self.smooth_value) if are_losses else total

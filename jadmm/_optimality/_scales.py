@@ -16,6 +16,7 @@ from jadmm._core import divide, epsilon, finite_or, geometric_mean, inner, is_do
 from jadmm._problem import Arrays, Group, Program, Units, largest_by_part, rms
 
 OWN_SIZE = 30  # an entry whose terms are this much smaller than the others' is held to its own size
+CREDIBLE = 100  # how far a size at the point may exceed what the data and the objective account for
 ROUNDING = 8  # in machine precisions
 NUDGE = 0.1  # the relative move over which a function's values show its curvature
 
@@ -48,6 +49,11 @@ class Scale(NamedTuple):
     divisor: Array
     terms: Array
     typical: Array
+
+    def capped(self, most: Array, count: float) -> Scale:
+        """The scale if no entry's terms were above `most`, among `count`² entries."""
+        terms, typical = jnp.minimum(self.terms, most), jnp.minimum(self.typical, most)
+        return Scale(jnp.minimum(self.divisor, count * most), terms, typical)
 
     def beyond_rounding(self, error: Array) -> Array:
         """`error` without the entries that rounding explains."""
@@ -128,6 +134,21 @@ def column_scales(program: Program, units: Units, dual: Arrays, forces: list[lis
     return list(map(scale, range(len(program.groups))))
 
 
+def credible_sizes(program: Program, units: Units, length: Arrays, objective: Array) -> tuple[Arrays, Arrays]:
+    """For each part, the most that a balanced variable and a balanced multiplier count as in any scale.
+
+    A point may lie far out along a direction that changes neither the constraints nor the objective. So the limits come
+    from the data, and from what it takes to make an `objective` of this size. Data that say nothing set no limit.
+    """
+    share = objective / math.sqrt(sum(group.struct.size for group in program.groups))
+
+    def limits(data: Arrays, other: Arrays) -> Arrays:
+        pairs = zip(data, other, strict=True)
+        return tuple(jnp.where(own > 0, CREDIBLE * jnp.fmax(own, divide(share, by)), jnp.inf) for own, by in pairs)
+
+    return limits(units.extent, units.slope), limits(_by_part(units, units.group_slopes), length)
+
+
 def data_slopes(program: Program, units: Units) -> Arrays:
     """The size that the data suggest for each entry of a gradient. It bounds `curvature_slopes` at no cost."""
     entries = zip(
@@ -138,10 +159,11 @@ def data_slopes(program: Program, units: Units) -> Arrays:
     )
 
 
-def curvature_slopes(program: Program, units: Units, x: Arrays, length: Arrays) -> Arrays:
+def curvature_slopes(program: Program, units: Units, x: Arrays, length: Arrays) -> tuple[Arrays, Arrays]:
     """For each entry, how much its gradient would change if x changed by its own size, at the present curvature.
 
-    Where gradients and multipliers vanish, this is what they are known next to.
+    The second result includes the other blocks' part in that. Where gradients and multipliers vanish, it is what they
+    are known next to.
     """
     groups, parts = program.groups, units.group_parts
     gains = [g.spread(gain) * shape for g, gain, shape in zip(groups, units.gains, units.column_shapes, strict=True)]
@@ -157,7 +179,7 @@ def curvature_slopes(program: Program, units: Units, x: Arrays, length: Arrays) 
     shared = [
         bool(g.operators) * divide(gain, flatness[part]) for g, gain, part in zip(groups, gains, parts, strict=True)
     ]
-    return tuple(map(jnp.minimum, map(jnp.add, changes, shared), data_slopes(program, units)))
+    return tuple(changes), tuple(map(jnp.minimum, map(jnp.add, changes, shared), data_slopes(program, units)))
 
 
 def _jittered(x: Array, size: Array, seed: int) -> Array:

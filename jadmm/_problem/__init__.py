@@ -5,7 +5,7 @@ from jadmm._problem._block import AtLeast, AtMost, Block, BlockStack, stack
 from jadmm._problem._copies import Copy, Lifted, Piece, lift, pieces_of, scaled_identity
 from jadmm._problem._group import Group, block_placements, row_placements, users, within
 from jadmm._problem._layout import Layout, blaming, describe
-from jadmm._problem._origin import defined_start, may_be_undefined
+from jadmm._problem._origin import defined_start, may_be_undefined, projected
 from jadmm._problem._point import Optionals, PrimalDual, origin
 from jadmm._problem._precision import can_widen, narrowed, widened
 from jadmm._problem._problem import Problem, require_sortable
@@ -57,6 +57,7 @@ __all__ = [
     "operator_text",
     "origin",
     "pieces_of",
+    "projected",
     "require_sortable",
     "rms",
     "row_placements",

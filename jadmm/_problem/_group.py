@@ -56,10 +56,14 @@ class Group(Module):
         return math.prod(self.source.shape)
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether no function or domain needs a prox."""
+        return isinstance(self.function, Zero) and self.domain is None
+
+    @property
     def is_free(self) -> bool:
         """Whether nothing but one constraint bears on the variable."""
-        has_no_terms = isinstance(self.function, Zero) and self.smooth is None and self.domain is None
-        return has_no_terms and len(self.operators) == 1
+        return self.is_smooth and self.smooth is None and len(self.operators) == 1
 
     def sharing(self, constraint: int) -> int:
         """How many members add into each row of a constraint."""

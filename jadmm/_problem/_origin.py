@@ -27,6 +27,11 @@ def _project(member: Group, x: Array) -> Array:
     return (member.domain or member.function)._project(x)
 
 
+def projected(program: Program, x: Arrays) -> Arrays:
+    """The nearest point of each group's `domain`, or if it has none of its function's."""
+    return tuple(group.map(_project, part) for group, part in zip(program.groups, x, strict=True))
+
+
 def find_origin(program: Program, fallback: Arrays | None) -> Arrays:
     """A point at which the smooth parts are defined, or else `fallback`, which may be one that the user knows."""
 
@@ -34,13 +39,10 @@ def find_origin(program: Program, fallback: Arrays | None) -> Arrays:
         assert member.smooth is not None
         return interior_point(member.smooth._value, guess, lambda x: _project(member, x))
 
-    def project(x: Arrays) -> Arrays:
-        return tuple(group.map(_project, part) for group, part in zip(program.groups, x, strict=True))
-
     pairs = zip(program.groups, program.zeros(), strict=True)
     x = tuple(group.map(search, zero) if _has_callable(group) else zero for group, zero in pairs)
     if program.coupling is not None:
-        x = interior_point(program.smooth_value, x, project)
+        x = interior_point(program.smooth_value, x, functools.partial(projected, program))
     if fallback is None or not may_be_undefined(program):
         return x
     return select(is_defined(program.smooth_value, x), x, fallback)

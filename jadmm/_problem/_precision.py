@@ -19,16 +19,20 @@ from jadmm._core import (
     PyTree,
     Static,
     Traced,
+    divide,
     double_dtype,
+    epsilon,
     is_complex,
     own_settings,
     replace,
     submodules,
     zeros,
 )
+from jadmm._linalg import cholesky, eigh, hermitian, run_if
 from jadmm._problem._group import Group
 from jadmm._problem._layout import Layout
 from jadmm._problem._problem import Problem
+from jadmm.functions import Quadratic
 
 
 def widened(tree: PyTree) -> Any:
@@ -39,11 +43,29 @@ def widened(tree: PyTree) -> Any:
             return node.astype(double_dtype(node.dtype)) if hasattr(node, "dtype") else node
         is_static = {field.name: field.metadata.get("static") for field in dataclasses.fields(node)}  # type: ignore[arg-type]
         values = vars(node)
+        if isinstance(node, Quadratic) and not isinstance(node.P, Module):
+            return replace(node, P=_convex(widened(node.P)), q=widened(node.q))
         return replace(
             node, **{name: (_retyped if flag else widened)(values[name]) for name, flag in is_static.items()}
         )
 
     return jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Module))
+
+
+def _convex(matrix: Array) -> Array:
+    """`matrix`, with the sign turned of each eigenvalue that rounding has left below 0. Long steps would follow it."""
+    fixed = jax.lax.stop_gradient(matrix + hermitian(matrix)) / 2
+    sizes = jnp.sqrt(jnp.abs(jnp.diagonal(fixed, axis1=-2, axis2=-1)))
+    outer = sizes[..., :, None] * sizes[..., None, :]
+    scaled, rounding = divide(fixed, outer), epsilon(np.float32)
+
+    def correction() -> Array:
+        values, vectors = eigh(scaled)
+        turns = jnp.where((values < 0) & (values > -(rounding**0.5) * values[..., -1:]), -2 * values, 0)
+        return outer * ((vectors * turns[..., None, :]) @ hermitian(vectors))
+
+    is_indefinite = jnp.any(jnp.isnan(cholesky(scaled + rounding**2 * len(scaled.T) * jnp.eye(len(scaled.T)))))
+    return matrix + run_if(is_indefinite, correction, jnp.zeros_like(matrix))
 
 
 def _retyped(value: Any) -> Any:

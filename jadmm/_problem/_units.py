@@ -54,6 +54,7 @@ class Units(Module):
         column_slopes: For each entry, the size that the data suggest for its gradient, or 0.
         demand: For each part, the balanced size of x that a typical right-hand side asks for, or 0.
         length: For each part, the size of a balanced variable that the data suggest, or 0.
+        extent: For each part, the larger of the sizes that the constraints and the functions ask of it, or 0.
         slope: For each part, the size of a balanced multiplier that the data suggest, or 0.
         group_slopes: For each group, the size of its own balanced subgradients, or 0.
         origin: Where a cold solve starts, if that may be other than 0.
@@ -67,6 +68,7 @@ class Units(Module):
     column_slopes: Arrays
     demand: Arrays
     length: Arrays
+    extent: Arrays
     slope: Arrays
     group_slopes: Arrays
     origin: Arrays | None
@@ -147,6 +149,7 @@ def measure_units(program: Program, known: Arrays | None = None) -> Units:
         column_slopes=tuple(column_slopes),
         demand=usual,
         length=length,
+        extent=tuple(map(jnp.maximum, demanded, pulled)),
         slope=slope,
         group_slopes=tuple(divide(1, jnp.max(value)) for value in flatness),
         origin=origin if may_be_undefined(program) else None,
@@ -218,8 +221,10 @@ def _entry_gains(program: Program, rows: Arrays, gains: Arrays) -> tuple[Arrays,
     # Multiples of the identity need no probes, and the compiler drops a loop whose results go unused.
     groups, spread = program.groups, tuple(map(Group.spread, program.groups, gains))
     probed = sizes(lambda x: list(map(Group.forward, groups, x)), program.zeros(), spread, 0)
+    # An inequality's slack has the units of its row, whatever they are.
+    entries = list(zip(groups, probed, program.blocks, strict=True))
     terms = [
-        [1 / row if is_even(group, k) else part[k] for group, part in zip(groups, probed, strict=True) if k in part]
+        [1 / row if is_even(group, k) else part[k] for group, part, run in entries if k in part and run]
         for k, row in enumerate(rows)
     ]
     largest = tuple(functools.reduce(jnp.maximum, parts) for parts in terms)

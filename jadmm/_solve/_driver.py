@@ -11,7 +11,7 @@ from jax import Array
 
 from jadmm._core import PyTree, cast, finite_or, replace, select
 from jadmm._linalg import run_if
-from jadmm._optimality import Assessment, Errors, Goal, Monitor, assess, position
+from jadmm._optimality import Assessment, Errors, Goal, Monitor, assess, bends_down, position
 from jadmm._problem import History, PrimalDual, Status
 from jadmm._solve import _progress
 from jadmm.solvers._auto import Relay
@@ -137,19 +137,31 @@ class Driver:
             reverts = is_unsolved & (assessment.estimate > FAR_WORSE * self._residual(best.assessment))
             earlier, assessment = select(reverts, best, Tested(position(point), assessment))
             point = replace(point, x=earlier.x, dual=earlier.dual, normal=earlier.normal)
-        return outcome._replace(assessment=assessment), assessment.answer(self.run.program, self.run.units, point)
+        program, units = self.run.program, self.run.units
+        point = assessment.answer(program, units, point)
+        is_concave = (outcome.status == Status.CONVERGED.value) & bends_down(program, units, point.x)
+        status = jnp.where(is_concave, Status.INVALID_INPUT.value, outcome.status)
+        return outcome._replace(assessment=assessment, status=status), point
 
     def _residual(self, assessment: Assessment) -> Array:
         """What progress is judged by. A bounded gap is too far from its estimate to be compared with one."""
         return finite_or(assessment.estimate, jnp.inf) if self.goal.is_gap else assessment.errors.worst
 
     def _to_forecast(self, assessment: Assessment) -> Array:
-        """The errors that count, each in proportion to the method's step. A bounded gap goes with its square."""
-        errors = self.goal.counted(assessment.errors)
+        """The errors that count, each in proportion to the method's step, and then the dual residual if it may count.
+
+        A bounded gap goes with the step's square.
+        """
+        errors, dual = self.goal.counted(assessment.errors), assessment.errors.dual
         if self.goal.is_gap:
             is_bounded = ~jnp.isnan(assessment.objective)
             errors = errors._replace(gap=jnp.where(is_bounded, jnp.sqrt(errors.gap * self.goal.tol), errors.gap))
-        return jnp.stack(errors)
+            dual = jnp.where(is_bounded, dual, 0)
+        return jnp.stack([*errors, dual])
+
+    def _aim(self, assessment: Assessment) -> Array:
+        """The residual to reach. Once only its bounds hold up a solve by gap, it may have to pass the KKT test."""
+        return jnp.where(self.goal.is_gap & ~jnp.isnan(assessment.objective), self.goal.without_bound, self.goal.tol)
 
     def _stride(self, outcome: Outcome) -> Outcome:
         """A stride's iterations and then the test. A history needs the test after each one."""
@@ -194,11 +206,13 @@ class Driver:
         run, tol, iteration, monitor = self.run, self.goal.tol, outcome.iteration, outcome.monitor
         point, stopped, errors = run.point(outcome.state), run.stopped(outcome.state), outcome.assessment.errors
         status = jnp.where(stopped, Status.STOPPED.value, RUNNING)
-        status = jnp.where(self.goal.distance(errors) <= tol, Status.CONVERGED.value, status)
+        passes, is_at_rest = self.goal.distance(errors) <= tol, self.goal.is_gap or point.is_at_rest(tol)
+        residual = self._residual(outcome.assessment)
+        status = jnp.where(passes & monitor.has_waited(residual, iteration), Status.STALLED.value, status)
+        status = jnp.where(passes & is_at_rest, Status.CONVERGED.value, status)
         # Other errors may be infinite for a while, at a point that is outside a smooth part's domain.
         is_finite = jnp.isfinite(sum(map(jnp.sum, (*point.x, *point.dual)))) & ~jnp.isnan(errors.primal)
         status = jnp.where(is_finite, status, Status.NON_FINITE.value).astype(jnp.int32)
-        residual = self._residual(outcome.assessment)
         seen = point, residual, iteration
         in_doubt = (status == RUNNING) & monitor.wants_review(residual, iteration)
         if not self.in_stages:
@@ -209,7 +223,7 @@ class Driver:
         deferred = in_doubt & self.in_stages
         outcome = outcome._replace(state=run.informed(outcome.state, self._to_forecast(outcome.assessment)))
         if isinstance(run, Relay):
-            outcome = outcome._replace(state=run.noted(outcome.state, *seen, tol))
+            outcome = outcome._replace(state=run.noted(outcome.state, *seen, self._aim(outcome.assessment)))
         if (best := outcome.best) is not None:
             is_better = residual < self._residual(best.assessment)
             outcome = outcome._replace(best=select(is_better, Tested(position(point), outcome.assessment), best))

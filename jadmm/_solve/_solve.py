@@ -85,6 +85,8 @@ def solve(
             solution = solve_in_stages(*arguments, *options)
             if progress:
                 _progress.conclude(solution)
+            if int(solution.status) == Status.INVALID_INPUT and all(map(bool, problem._program().flags())):
+                raise ValueError("a smooth term is not convex: it bends down at the stationary point that was found")
         elif is_eager(under_vmap=True) and jax.default_backend() == "cpu":
             if is_traced(arguments) and threads() > 1 and not (progress or is_debugging()):
                 solution = on_every_core(_solve, arguments, (*options, True))

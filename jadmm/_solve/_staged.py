@@ -80,7 +80,7 @@ def _in_working_precision(
         return *_in_double(task, start), run
 
 
-_in_double, _in_single = QuickJit(in_double), QuickJit(in_single)
+_in_double, _in_single = QuickJit(own_settings()(in_double)), QuickJit(in_single)
 
 
 def _reduced_or_whole(task: Task, start: Start | None, history_length: int | None, progress: bool) -> Solution:

@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jadmm._core import Numeric, cast, is_double, is_traced, real_dtype, replace, require
-from jadmm._optimality import Goal
+from jadmm._optimality import Goal, default_tolerance
 from jadmm._problem import Problem, Solution, Status, can_widen, narrowed, widened
 from jadmm.solvers import Auto
 from jadmm.solvers._base import Solver, Start
@@ -50,10 +50,6 @@ def checked(
 
     double_goal = goal(np.float64) if _widens(problem, solver, precision) else None
     return Task(problem, solver, goal(dtype), cast(max_iter, np.int32), double_goal)
-
-
-def default_tolerance(precision: DTypeLike) -> float:
-    return 1e-6 if is_double(precision) else 1e-4
 
 
 def checked_tolerance(tol: Numeric, max_iter: Numeric, precision: DTypeLike) -> Array:

@@ -151,7 +151,7 @@ class Solver(Checked, Generic[PlanT, SetupT, IterateT]):
         return 1
 
     def _informed(self, iterate: IterateT, errors: Array) -> IterateT:
-        """The iterate once it knows its primal residual, dual residual and gap, with 0 for one that need not fall."""
+        """The iterate once it knows the three errors, with 0 for one that need not fall, and the dual residual."""
         return iterate
 
     def _review(self, setup: SetupT, iterate: IterateT) -> IterateT:

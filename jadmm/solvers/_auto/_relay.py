@@ -167,6 +167,7 @@ class Relay(Run):
                 subgradient=tuple(None if group.function._is_smooth else part for group, part in pairs),
                 copy_gap=cast(point.copy_gap, dtype),
                 drift=cast(point.drift, dtype),
+                speed=cast(point.speed, dtype),
                 inner_iterations=cast(point.inner_iterations, np.int32),
             )
 

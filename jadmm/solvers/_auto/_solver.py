@@ -125,8 +125,8 @@ class Auto(Solver[AutoPlan, AutoSetup, AutoState]):
         return jnp.where(iterate.iteration > 0, stride, 1)
 
     def _informed(self, iterate: AutoState, errors: Array) -> AutoState:
-        forecast = iterate.forecast.informed(errors, iterate.accelerator.size, iterate.parameters.penalties)
-        return iterate._replace(cycle=iterate.cycle.informed(errors[:2]), forecast=forecast)
+        forecast = iterate.forecast.informed(errors[:3], iterate.accelerator.size, iterate.parameters.penalties)
+        return iterate._replace(cycle=iterate.cycle.informed(errors[::3]), forecast=forecast)
 
     def _review(self, setup: AutoSetup, old: AutoState) -> AutoState:
         return review(setup.sweep, old, always_restarts=self.acceleration == "halpern")

@@ -11,6 +11,7 @@ import optax
 from jax import Array
 
 from jadmm._core import divide, epsilon, finite_or, inner, norm, replace, select, squared
+from jadmm._linalg import FEW_UNKNOWNS
 from jadmm._problem import Arrays, PrimalDual, Program, Units
 from jadmm.solvers._base import Solver
 from jadmm.solvers._newton._search import step_length
@@ -22,11 +23,12 @@ from jadmm.solvers._parts._diagonals import pad
 FIRST_PENALTY = 100.0  # times the first step, in units where x and the multiplier have the same size
 RELATIVE_ERROR = 0.5  # of a subproblem, next to its move. The outer iteration converges for any value below 1
 QUICK, SLOW, MOST_STEPS = 5, 15, 100  # Newton steps on one subproblem
-GROWTH = {"quick": 5.0, "slow": 2.0, "failed": 0.5}  # of σ and ρ after such a subproblem
+ENDING = 1e-5  # a residual at which the active set is usually known
+GROWTH = {"ending": 100.0, "quick": 5.0, "slow": 2.0, "failed": 0.5}  # of σ and ρ after such a subproblem
 BALANCE, MOST_BALANCE = 0.2, 3.0  # the power of the residuals' ratio by which σ gains on ρ, and a cap on that gain
 PROMISING, LONGEST_UNTESTED = 10, 12  # a centre is tested if it seems this near `tol`, or after this many steps
 CLEARANCE = 3  # how far a move should be above its rounding error
-SIZE_EXPONENT = -0.4  # σρ is the system's condition, so each stays below this power of the precision at the point
+SIZE_EXPONENTS = np.array([-0.8, -0.4])  # σ and ρ stay below these powers of the precision, in the point's units
 RANGE_EXPONENT = -0.9  # and below this one in the data's units, so that a solve without a solution stays finite
 
 
@@ -37,6 +39,7 @@ class NewtonPlan(NamedTuple):
     steps: Arrays
     penalties: Arrays
     hessian: Array | None
+    size: Array  # of x and of the multiplier in these units, as the data suggest
 
 
 class NewtonSetup(NamedTuple):
@@ -100,18 +103,23 @@ class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
         steps = old.steps + 1
         is_over = is_solved | (length == 0) | (steps >= MOST_STEPS)
         sizes = setup.lengths(point.x, point.dual)
-        levels = _next_levels(old.levels, _growth(is_solved, steps), moves, sizes, setup.plan.method.is_dual)
+        speed = divide(moves[0] / old.levels[0], jnp.maximum(jnp.max(sizes), setup.plan.size))
+        speed = jnp.where(speed > side.program.rounding, speed, 0) * (side.size <= FEW_UNKNOWNS)
+        residual = jnp.max(divide(moves, old.levels * sizes[::-1]))
+        growth = _growth(is_solved, steps, residual)
+        levels = _next_levels(old.levels, growth, moves, sizes, setup.plan.method.is_dual)
         drift = jnp.minimum(divide(moves[1], sizes[1]), 1)
         return NewtonState(
-            replace(point, inner_iterations=old.point.inner_iterations + products, drift=drift),
+            replace(point, inner_iterations=old.point.inner_iterations + products, drift=drift, speed=speed),
             select(is_over, (point.x, point.dual), old.centre),
             jnp.where(is_over, levels, old.levels),
             jnp.where(is_over, 0, steps),
-            jnp.max(divide(moves, old.levels * sizes[::-1])),
+            residual,
         )
 
     def _awaits_test(self, iterate: NewtonState, tol: Array, untested: Array) -> Array:
-        return (iterate.steps == 0) & ((iterate.residual <= PROMISING * tol) | (untested >= LONGEST_UNTESTED))
+        is_promising = (iterate.residual <= PROMISING * tol) & iterate.point.is_at_rest(tol)
+        return (iterate.steps == 0) & (is_promising | (untested >= LONGEST_UNTESTED))
 
     def _shortest_stride(self, iterate: NewtonState) -> int:
         return 2 * LONGEST_UNTESTED  # a point between two centres seldom passes
@@ -119,7 +127,8 @@ class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
     def _prepare(self, program: Program, units: Units, start: PrimalDual) -> NewtonPlan:
         method = cheapest_method(program := jax.lax.stop_gradient(program))
         side = method.side(program)
-        return NewtonPlan(method, *equilibrated(side, units), constant_hessian(side, method))
+        size = jnp.sqrt(side.size * jnp.min(jnp.stack(units.length) * jnp.stack(units.slope)))
+        return NewtonPlan(method, *equilibrated(side, units), constant_hessian(side, method), size)
 
     def _assemble(self, program: Program, plan: NewtonPlan) -> NewtonSetup:
         return NewtonSetup(plan.method.side(program), plan)
@@ -128,7 +137,7 @@ class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
         program, zero = setup.side.program, jnp.zeros((), jnp.int32)
         start = setup.side.form.lift_point(start)
         point = PrimalDual(start.x, start.dual, subgradient=program.zeros(), inner_iterations=zero)
-        point = replace(point, drift=jnp.zeros((), program.precision))
+        point = replace(point, drift=jnp.zeros((), program.precision), speed=jnp.zeros((), program.precision))
         levels = jnp.array([1, FIRST_PENALTY], program.precision)
         return NewtonState(point, (start.x, start.dual), levels, zero, jnp.ones((), program.precision))
 
@@ -142,9 +151,11 @@ def _length(arrays: Arrays, weights: Arrays) -> Array:
     return jnp.sqrt(sum(jnp.sum(squared(part)) for part in scaled))
 
 
-def _growth(is_solved: Array, steps: Array) -> Array:
-    """Larger σ and ρ make for fewer subproblems, and for harder ones."""
+def _growth(is_solved: Array, steps: Array, residual: Array) -> Array:
+    """Larger σ and ρ make for fewer subproblems, and for harder ones. Near the end only x is left to gain from them."""
     growth = jnp.where(steps <= QUICK, GROWTH["quick"], jnp.where(steps <= SLOW, GROWTH["slow"], 1))
+    is_ending = (steps == 1) & (residual < ENDING)
+    growth = jnp.where(is_ending & np.array([True, False]), GROWTH["ending"], growth)
     return jnp.where(is_solved, growth, GROWTH["failed"])
 
 
@@ -161,6 +172,7 @@ def _next_levels(levels: Array, growth: Array, moves: Array, sizes: Array, is_du
         np.array([is_dual, not is_dual]), divide(moves, CLEARANCE * precision * sizes[::-1], np.inf), np.inf
     )
     most = jnp.maximum(
-        jnp.minimum(precision**SIZE_EXPONENT * ratios, jnp.maximum(quiet, ratios)), levels / GROWTH["quick"]
+        jnp.minimum((precision**SIZE_EXPONENTS).astype(levels.dtype) * ratios, jnp.maximum(quiet, ratios)),
+        levels / GROWTH["quick"],
     )
     return jnp.clip(jnp.minimum(wanted, most), precision**-RANGE_EXPONENT, precision**RANGE_EXPONENT)
