@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,6 @@ from jadmm._problem import (
     Problem,
     Restart,
     Solution,
-    Status,
     lift,
     measure_units,
     narrowed,
@@ -25,15 +25,22 @@ from jadmm._problem import (
 )
 from jadmm.solvers._base import Start
 
-WITHOUT_SOLUTION = (Status.NON_FINITE, Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT)
 
+class Record(NamedTuple):
+    """What a derivative needs of a solve, beside its solution.
 
-def attach_derivatives(problem: Problem, solution: Solution, rest: PyTree = None) -> Solution:
-    """`solution`, which was computed without derivatives, with `x`, `dual` and `objective` depending on `problem`.
-
-    If it was computed in double precision and then rounded, `rest` is its `remainder`, and its derivative is double.
+    Attributes:
+        exists: Whether the point may stand for a solution.
+        rest: If it was computed in double precision and then rounded, its `remainder`. The derivative is then double.
     """
-    x, dual, objective = _outputs(problem, solution, rest)
+
+    exists: Array
+    rest: PyTree = None
+
+
+def attach_derivatives(problem: Problem, solution: Solution, record: Record) -> Solution:
+    """`solution`, which was computed without derivatives, with `x`, `dual` and `objective` depending on `problem`."""
+    x, dual, objective = _outputs(problem, solution, record)
     return replace(solution, _x=x, _dual=dual, objective=objective)
 
 
@@ -56,24 +63,24 @@ def _normals(solution: Solution) -> Optionals | None:
 
 
 @jax.custom_jvp
-def _outputs(problem: Problem, solution: Solution, rest: PyTree) -> tuple[PyTree, PyTree, Array]:
+def _outputs(problem: Problem, solution: Solution, record: Record) -> tuple[PyTree, PyTree, Array]:
     return solution._x, solution._dual, solution.objective
 
 
 @functools.partial(_outputs.defjvp, symbolic_zeros=True)
-def _outputs_jvp(primals: tuple[Problem, Solution, PyTree], tangents: PyTree) -> tuple[PyTree, PyTree]:
+def _outputs_jvp(primals: tuple[Problem, Solution, Record], tangents: PyTree) -> tuple[PyTree, PyTree]:
     arguments = primals[0], moving(tangents[0]), *jax.lax.stop_gradient(primals[1:])
     # The rule is traced later than `solve`, outside its setting.
     with own_settings():
-        change = _change(False, *arguments) if primals[2] is None else with_double(_change, *arguments)
+        change = _change(False, *arguments) if primals[2].rest is None else with_double(_change, *arguments)
     return _outputs(*primals), change
 
 
-def _change(is_double: bool, problem: Problem, changes: dict[int, Array], solution: Solution, rest: PyTree) -> PyTree:
+def _change(is_double: bool, problem: Problem, changes: dict[int, Array], solution: Solution, record: Record) -> PyTree:
     widen, narrow = (widened, narrowed) if is_double else (lambda tree: tree,) * 2
     point = widen((solution._x, solution._dual, _normals(solution)))
-    point = jax.tree.map(jnp.add, point, rest) if is_double else point
-    anchor = _anchor(widen(jax.lax.stop_gradient(problem)), widen(solution), *point)
+    point = jax.tree.map(jnp.add, point, record.rest) if is_double else point
+    anchor = _anchor(widen(jax.lax.stop_gradient(problem)), widen(solution), record.exists, *point)
 
     def outputs(problem: Problem) -> tuple[PyTree, PyTree, Array]:
         problem = widen(problem)
@@ -85,7 +92,9 @@ def _change(is_double: bool, problem: Problem, changes: dict[int, Array], soluti
     return perturbed(outputs, problem, changes)
 
 
-def _anchor(problem: Problem, solution: Solution, x: PyTree, dual: PyTree, normals: Optionals | None) -> Anchor:
+def _anchor(
+    problem: Problem, solution: Solution, exists: Array, x: PyTree, dual: PyTree, normals: Optionals | None
+) -> Anchor:
     layout, written = problem._layout, problem._program()
     x, dual = layout.pack(x), layout.pack_dual(dual)
     point = Start(x, dual, normals=normals).point(written)
@@ -101,6 +110,6 @@ def _anchor(problem: Problem, solution: Solution, x: PyTree, dual: PyTree, norma
         answer=Answer(point.x, point.dual, solution.objective),
         steps=(*steps, *(steps[index] for index, _ in lifted.copies)),
         error=finite_or(jnp.maximum(solution.primal_residual, solution.dual_residual), 1.0),
-        exists=jnp.all(solution.status != jnp.array([status.value for status in WITHOUT_SOLUTION], jnp.int32)),
+        exists=exists,
         from_prox=from_prox + (False,) * len(lifted.copies),
     )

@@ -17,6 +17,7 @@ from jadmm._core import Numeric, divide, epsilon, norm
 from jadmm._linalg import Map
 
 MAX_PRODUCTS = 50_000
+ACCURACY = 1e-3  # the estimated relative error of a solution, beyond which it is NaN
 
 
 def acceptable_error(dtype: DTypeLike) -> float:
@@ -24,38 +25,74 @@ def acceptable_error(dtype: DTypeLike) -> float:
     return epsilon(dtype) ** 0.4
 
 
-def null_level(error: Array) -> Array:
-    """An error e in the point where a matrix is formed can turn a zero eigenvalue into one of about e²."""
-    return (3 * error) ** 2
+class Uncertainty(NamedTuple):
+    """How well a saddle-point system is known.
+
+    Attributes:
+        error: That of the point at which it is formed, if its rank depends on the point, and otherwise 0.
+        rounding: That of the data, and so of a right-hand side.
+        is_primal: False for each multiplier.
+    """
+
+    error: Array
+    rounding: float
+    is_primal: Array
+
+    @property
+    def null_level(self) -> Array:
+        """An error e in the point can turn a zero eigenvalue into one of about e²."""
+        return (3 * self.error) ** 2
+
+    @property
+    def negligible(self) -> Array:
+        """The share of a right-hand side that may go unsolved."""
+        return jnp.maximum(self.null_level, max(epsilon(self.error.dtype) ** 0.7, 8 * self.rounding))
+
+    def excuses(self, unsolved: Array, rhs: Array) -> Array:
+        """Whether a part of `rhs` may be left because it asks dependent constraints to move apart.
+
+        Any other is in a direction in which x is not unique, or is fixed too weakly for this precision.
+        """
+        allowed, leak = self.negligible * norm(rhs), jnp.maximum(10 * self.error, epsilon(rhs.dtype) ** 0.5)
+        is_in_rows = norm(jnp.where(self.is_primal, unsolved, 0)) <= allowed + leak * norm(unsolved)
+        asked = 2 * norm(jnp.where(self.is_primal, 0, rhs)) + 10 * self.error * norm(rhs)
+        return is_in_rows & (norm(unsolved) <= allowed + asked)
 
 
-def pseudo_solve(multiply: Map, rhs: Array, error: Array) -> Array:
-    """K⁺·rhs for a symmetric K that is known to a relative `error`, or NaN if the iteration does not get there.
+def pseudo_solve(multiply: Map, rhs: Array, uncertainty: Uncertainty) -> Array:
+    """K⁺·rhs for a symmetric K, or NaN if the iteration does not get there.
 
     MINRES goes first, as it does not square the condition number. If its residual stalls near the
     null space, the system may have no solution, and LSQR starts afresh. Each runs twice, the second
     time on the true residual.
     """
-    eps = epsilon(rhs.dtype)
+    eps, error = epsilon(rhs.dtype), uncertainty.error
     largest = jnp.max(jnp.abs(rhs))
     rhs = divide(rhs, largest)
     size, target = norm(rhs), eps**0.75
 
+    def is_settled(residual: Array) -> Array:
+        return (norm(residual) <= jnp.maximum(30 * target, error) * size) & uncertainty.excuses(residual, rhs)
+
     def attempt(carry: tuple[Array, ...], number: Array) -> tuple[tuple[Array, ...], None]:
         x, residual, products, stalled, by_lsqr = carry
-        switch = (number == 2) & stalled & (norm(residual) > jnp.maximum(30 * target, error) * size)
+        switch = (number == 2) & stalled & ~is_settled(residual)
         x, residual, by_lsqr = jnp.where(switch, 0, x), jnp.where(switch, rhs, residual), by_lsqr | switch
         # MINRES turns unstable once its residual is within √eps of the null space.
-        null = jnp.maximum(null_level(error), jnp.where(by_lsqr, target, 10 * eps**0.5))
+        null = jnp.maximum(uncertainty.null_level, jnp.where(by_lsqr, target, 10 * eps**0.5))
         budget = jnp.where((number < 2) | by_lsqr, MAX_PRODUCTS - products, 0)
         last = _iterate(multiply, residual, by_lsqr, target * size, null, budget)
-        x = x + last.x
-        return (x, rhs - multiply(x), products + last.products, last.stalled, by_lsqr), None
+        x, stalled = x + last.x, jnp.where(budget > 0, last.stalled, stalled)
+        return (x, rhs - multiply(x), products + last.products, stalled, by_lsqr), None
 
     first: tuple[Array, ...] = (jnp.zeros_like(rhs), rhs, jnp.zeros((), jnp.int32), jnp.array(False), jnp.array(False))
     (x, residual, _, stalled, by_lsqr), _ = jax.lax.scan(attempt, first, jnp.arange(4))
-    is_small = norm(residual) <= jnp.maximum(acceptable_error(rhs.dtype), error) * size
-    return jnp.where(is_small | (by_lsqr & stalled), largest * x, jnp.nan)
+    left = norm(residual)
+    # The error is about the residual over the eigenvalues that it consists of.
+    is_accurate = left * divide(left, norm(multiply(residual))) <= ACCURACY * norm(x)
+    is_accurate &= ~stalled & (left <= jnp.maximum(acceptable_error(rhs.dtype), error) * size)
+    is_least = by_lsqr & stalled & uncertainty.excuses(residual, rhs)
+    return jnp.where(is_settled(residual) | is_accurate | is_least, largest * x, jnp.nan)
 
 
 class _Lanczos(NamedTuple):

@@ -12,12 +12,13 @@ from jax import Array
 from jadmm import _linalg
 from jadmm._core import divide, epsilon, noise, norm
 from jadmm._derivatives._elimination import Reduced
-from jadmm._derivatives._krylov import acceptable_error, null_level, pseudo_solve
+from jadmm._derivatives._krylov import ACCURACY, Uncertainty, pseudo_solve
 from jadmm._linalg import Map
 
 LARGEST_DENSE = 1200  # unknowns up to which the matrix is formed and factorised
 COLUMNS_AT_ONCE = 64
 PROBES = 6
+REFINEMENTS = 4
 # The sweeps of `_equilibrate` at which each of its stages ends.
 CURVED, SPREAD, FILLED, BALANCED = 6, 10, 11, 16
 
@@ -30,13 +31,12 @@ class Saddle(NamedTuple):
         uncancelled: A map of the size that K would have if nothing in it cancelled, so that a row of
             rounding noise can be told from a small one. None if there can be no such row.
         scale: A rough size for each primal unknown, and 0 for each multiplier.
-        error: The relative error of the point at which K is formed.
     """
 
     multiply: Map
     uncancelled: Map | None
     scale: Array
-    error: Array
+    uncertainty: Uncertainty
 
 
 def solve_saddle(system: Saddle, rhs: Array, reduced: Reduced | None = None) -> Array:
@@ -83,18 +83,21 @@ def _factorised(system: Saddle) -> Map:
 
     scale = _equilibrate(row_norms, system.scale)
     matrix = scale[:, None] * columns[:, 0] * scale[None, :]
-    vectors, gains, duals = _pseudo_inverse(
-        matrix, jnp.maximum(null_level(system.error), 4 * math.sqrt(size) * epsilon(dtype))
-    )
+    cutoff = jnp.maximum(system.uncertainty.null_level, 4 * math.sqrt(size) * epsilon(dtype))
+    vectors, gains, duals = _pseudo_inverse(matrix, cutoff)
     # Only a prox with a wrong derivative makes the matrix unsymmetric.
-    is_symmetric = norm(matrix - matrix.T) <= acceptable_error(dtype) * norm(matrix)
-
-    def pseudo_inverse(rhs: Array) -> Array:
-        return vectors @ (gains * (rhs @ duals))
+    is_symmetric = norm(matrix - matrix.T) <= ACCURACY * norm(matrix)
 
     def solve(rhs: Array) -> Array:
-        first = pseudo_inverse(scale * rhs)
-        return jnp.where(is_symmetric, scale * (first + pseudo_inverse(scale * rhs - matrix @ first)), jnp.nan)
+        def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            """The product keeps digits that the matrix has lost, and the last change shows the error that is left."""
+            change = vectors @ (gains * ((scale * (rhs - system.multiply(scale * carry[0]))) @ duals))
+            return carry[0] + change, change
+
+        found, change = jax.lax.fori_loop(0, REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 2)
+        unsolved = duals @ jnp.where(gains == 0, (scale * rhs) @ duals, 0)
+        is_right = (norm(change) <= ACCURACY * norm(found)) & system.uncertainty.excuses(unsolved, scale * rhs)
+        return jnp.where(is_symmetric & is_right, scale * found, jnp.nan)
 
     return solve
 
@@ -128,7 +131,11 @@ def _matrix_free(system: Saddle) -> Map:
         return jax.lax.fori_loop(0, PROBES, add_probe, blank) / math.sqrt(PROBES)
 
     scale = _equilibrate(row_norms, system.scale)
-    return lambda rhs: scale * pseudo_solve(lambda u: scale * system.multiply(scale * u), scale * rhs, system.error)
+
+    def multiply(u: Array) -> Array:
+        return scale * system.multiply(scale * u)
+
+    return lambda rhs: scale * pseudo_solve(multiply, scale * rhs, system.uncertainty)
 
 
 def _equilibrate(row_norms: Map, guess: Array) -> Array:

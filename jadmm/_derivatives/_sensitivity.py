@@ -41,6 +41,7 @@ from jadmm._core import (
     unflatten_real,
 )
 from jadmm._derivatives._elimination import Elimination, Reduced, cheapest_elimination
+from jadmm._derivatives._krylov import Uncertainty
 from jadmm._derivatives._saddle import Saddle, solve_saddle
 from jadmm._problem import Arrays, Group, Program
 
@@ -59,7 +60,7 @@ class Anchor(Module):
     Attributes:
         steps: For each member of each group, a prox step in the problem's own units.
         error: The relative KKT residual.
-        exists: False if the solve showed that there is no solution to differentiate.
+        exists: False if the solve found no solution to differentiate.
         from_prox: For each group, whether its x is an output of its own prox, with exact zeros and rank.
     """
 
@@ -205,7 +206,9 @@ class _KKTSystem:
         offset = prox_change - self._jacobian(prox_change)
         direct = perturbed(lambda program: self._conditions(program, self.point), self.program, moving(change))
         rhs = self._jacobian(self.stiffness * (prox_change + offset) - self.curvature(offset) - direct)
-        system = Saddle(self._multiply, uncancelled if any(may_cancel) else None, self.scale, self.error)
+        is_curved = any(may_cancel) or any(map(jnp.iscomplexobj, self.answer.x))
+        uncertainty = Uncertainty(self.error * is_curved, self.program.rounding, self.scale > 0)
+        system = Saddle(self._multiply, uncancelled if any(may_cancel) else None, self.scale, uncertainty)
         side = _elimination.eval_shape(self.program, self.anchor)
         return self._jacobian(solve_saddle(system, rhs, side and self.reduced(side))) + offset
 

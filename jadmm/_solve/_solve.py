@@ -18,8 +18,9 @@ from jadmm._core import (
     own_settings,
     with_double,
 )
-from jadmm._derivatives import attach_derivatives, remainder
+from jadmm._derivatives import Record, attach_derivatives, remainder
 from jadmm._linalg import run_if
+from jadmm._optimality import Errors, Goal, default_tolerance
 from jadmm._parallel import (
     automatic_axes,
     batch_aware,
@@ -39,6 +40,8 @@ from jadmm._solve._task import Task, checked, in_double, in_single
 from jadmm._solve._working_set import WorkingSet
 from jadmm.solvers._base import Start
 
+MAX_ITER = 10_000
+
 
 class ConvergenceWarning(UserWarning):
     """An eager solve ended with a status other than `CONVERGED`."""
@@ -50,7 +53,7 @@ def solve(
     *,
     tol: float | Array | None = None,
     gap: float | Array | None = None,
-    max_iter: int | Array = 10_000,
+    max_iter: int | Array = MAX_ITER,
     init: PyTree = None,
     history: bool = False,
     progress: bool = False,
@@ -125,14 +128,18 @@ def _solve(task: Task, start: Start | None, history_length: int | None, progress
         solution = working_set.solve(problem, solver, start, goal, max_iter)
         return run_if(~solution.converged, plainly, solution)
 
-    def with_remainder(is_double: bool, task: Task, start: Start | None) -> tuple[Solution, PyTree]:
-        solution = iterate(*in_double(task, start)) if is_double else iterate(task, start)
-        return in_single(solution), remainder(solution)
+    def recorded(is_double: bool, task: Task, start: Start | None) -> tuple[Solution, Record]:
+        working, start = in_double(task, start) if is_double else (task, start)
+        solution = iterate(working, start)
+        exists = _stands_for_solution(solution, working.goal)
+        if task.double_goal is None:
+            return solution, Record(exists)
+        return in_single(solution), Record(exists, remainder(solution))
 
     @functools.partial(batch_aware, on_cpu=on_cpu)
     @own_settings()  # `vmap` may trace it again, later
-    def in_working_precision(task: Task, start: Start | None) -> tuple[Solution, PyTree]:
-        return (iterate(task, start), None) if task.double_goal is None else with_double(with_remainder, task, start)
+    def in_working_precision(task: Task, start: Start | None) -> tuple[Solution, Record]:
+        return recorded(False, task, start) if task.double_goal is None else with_double(recorded, task, start)
 
     with automatic_axes((task, start)) as arguments:
         found = batch_on_automatic_axes(in_working_precision, *jax.lax.stop_gradient(arguments))
@@ -141,6 +148,17 @@ def _solve(task: Task, start: Start | None, history_length: int | None, progress
     if progress:
         _progress.conclude(solution)
     return solution
+
+
+def _stands_for_solution(solution: Solution, goal: Goal) -> Array:
+    """Whether to differentiate at the point: it converged, or the user cut the solve short or asked for too much."""
+    status, worst = solution.status, Errors(solution.primal_residual, solution.dual_residual, solution.gap).worst
+    ran_out = status == Status.MAX_ITERATIONS.value
+    is_cut_short = (status == Status.STOPPED.value) | (ran_out & (solution.iterations < MAX_ITER))
+    is_good = (
+        (ran_out | (status == Status.STALLED.value)) & (goal.tol < worst) & (worst <= default_tolerance(worst.dtype))
+    )
+    return solution.converged | is_cut_short | is_good
 
 
 _solve_anywhere = jax.jit(_solve, static_argnums=(2, 3, 4))

@@ -99,9 +99,10 @@ class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
         moves = setup.lengths(*optax.tree.sub((point.x, point.dual), old.centre))
         error = _length(side.gradient(centre, point), side.damping(centre))
         is_solved = error < RELATIVE_ERROR * norm(moves / jnp.sqrt(old.levels))
-        is_solved |= (length > 0.5) & (norm(direction) <= 2 * epsilon(length.dtype) * norm(unknown))
+        rounding = 2 * epsilon(length.dtype) * norm(unknown)
+        is_solved |= norm(direction) <= CLEARANCE * rounding
         steps = old.steps + 1
-        is_over = is_solved | (length == 0) | (steps >= MOST_STEPS)
+        is_over = is_solved | (length * norm(direction) <= rounding) | (steps >= MOST_STEPS)
         sizes = setup.lengths(point.x, point.dual)
         speed = divide(moves[0] / old.levels[0], jnp.maximum(jnp.max(sizes), setup.plan.size))
         speed = jnp.where(speed > side.program.rounding, speed, 0) * (side.size <= FEW_UNKNOWNS)
