@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
@@ -17,22 +18,22 @@ from jadmm._core import (
     Shape,
     as_array,
     as_parameter,
+    assign,
     cast,
     converted,
     epsilon,
     inner,
     is_sparse,
     like,
-    noise,
-    norm,
     own_settings,
     real_dtype,
     replace,
+    static,
 )
-from jadmm._linalg import LARGEST_FORMED, Factor, Gram, along, conjugate_gradients, diagonalise, largest_eigenvalue
-from jadmm._parallel import per_device
+from jadmm._linalg import LARGEST_FORMED, Factor, Gram, along, diagonalise
 from jadmm.functions._base import Function
-from jadmm.functions._helpers import fit, rounding, zero_for
+from jadmm.functions._curvature import is_indefinite, symmetric_product
+from jadmm.functions._helpers import fit, zero_for
 from jadmm.functions._iterative import definite_solve, self_adjoint_solve
 from jadmm.operators._base import Diagonal, Operator, adjoint
 from jadmm.operators._callable import as_operator
@@ -98,39 +99,6 @@ def _as_square(value: Data) -> Array | Sparse:
     return matrix
 
 
-@jax.jit
-@own_settings()
-def _bends_down(P: Sparse) -> Array:
-    """Whether conjugate gradients meets a direction of negative curvature, which it does soon if one is clear."""
-    start = noise(ShapeDtypeStruct(P.shape[:1], P.values.dtype))
-    shift = rounding(jnp.float32) * largest_eigenvalue(functools.partial(_symmetric_product, P), start)
-    tolerance, most = 1e-3 * norm(start), 300
-
-    def multiply(x: Array) -> Array:
-        return _symmetric_product(P, x) + shift * x
-
-    x, count = conjugate_gradients(multiply, jnp.zeros_like(start), start, tolerance, most)
-    return (shift > 0) & (count < most) & (norm(multiply(x) + start) > 30 * tolerance)
-
-
-@jax.jit
-@own_settings()
-def _is_indefinite(P: Array) -> Array:
-    """Beyond single-precision rounding, in which P may have been formed. A Cholesky factor clears most matrices."""
-
-    def by_eigenvalues() -> Array:
-        values = _linalg.eigh(P)[0]
-        return values[0] < -rounding(jnp.float32) * values[-1]
-
-    shift = rounding(jnp.float32) * jnp.max(jnp.diagonal(P).real)
-    factor = jnp.linalg.cholesky(P + shift * jnp.eye(len(P), dtype=P.dtype))
-    return _linalg.run_if(jnp.any(jnp.isnan(factor)), by_eigenvalues, jnp.array(False))
-
-
-def _symmetric_product(P: Sparse, x: Array) -> Array:
-    return cast((P._apply(x) + P._hermitian()._apply(x)) / 2, x.dtype)
-
-
 @jax.custom_jvp
 def _half_form(matrix: Array, x: Array) -> Array:
     """½ xᴴMx for a Hermitian M. Autodiff does not know that, and would multiply by both M and Mᴴ."""
@@ -155,11 +123,17 @@ class Quadratic(Function):
 
     P: Any = converted(_as_square)  # an array or a `Sparse` once converted; this type is also the argument's
     q: Numeric = converted(as_parameter, default=0.0)
+    _precision: float = static(default=0.0, init=False, repr=False)  # of P as it came, before any cast
     _is_smooth = _is_quadratic = True
 
+    def __post_init__(self) -> None:
+        given = getattr(self.P, "dtype", None)
+        super().__post_init__()
+        dtype = self.P.values.dtype if isinstance(self.P, Sparse) else self.P.dtype
+        assign(self, _precision=epsilon(np.float64 if given in (np.float64, np.complex128) else dtype))
+
     def _requirements(self) -> Requirements:
-        P = jax.lax.stop_gradient(self.P)
-        yield ~per_device(_bends_down if isinstance(P, Sparse) else _is_indefinite)(P), "P is not positive semidefinite"
+        yield ~is_indefinite(self.P, self._precision), "P is not positive semidefinite"
 
     def _require_fit(self, x: Array | ShapeDtypeStruct) -> None:
         if x.shape != self.P.shape[:1]:
@@ -180,7 +154,7 @@ class Quadratic(Function):
             self._require_fit(v)
 
             def multiply(x: Array) -> Array:
-                return x + step * _symmetric_product(self.P, x)
+                return x + step * symmetric_product(self.P, x)
 
             iterate = functools.partial(definite_solve, multiply, tolerance=10 * epsilon(v.dtype))
             return self_adjoint_solve(multiply, Linear(self.q)._prox(v, step), iterate)
