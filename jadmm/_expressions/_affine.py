@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 
 from jadmm._core import Numeric, Shape, Symbolic, is_complex, is_traced, own_settings, real_dtype
 from jadmm._expressions._atoms import Atom
+from jadmm._expressions._deferring import defer_to_expressions
 from jadmm._expressions._freezing import frozen
 from jadmm._expressions._indexing import indexed, multiplied
 from jadmm._expressions._maps import AffineMap, Unknown, common_shape, joined
@@ -89,6 +90,7 @@ class Expression(_Formula):
 
     def __init__(self, affine: AffineMap) -> None:
         self._map = affine
+        defer_to_expressions()  # now, as pandas may have been imported after jadmm
 
     def __repr__(self) -> str:
         return str(self._map)

@@ -19,6 +19,7 @@ from jadmm._core import (
     as_parameter,
     cast,
     complex_dtype,
+    is_sparse,
     is_traced,
     on_host,
     own_settings,
@@ -69,7 +70,7 @@ class AffineMap:
 
     @staticmethod
     def constant(value: Numeric) -> AffineMap:
-        if value is None or isinstance(value, Mapping | str) or callable(value):
+        if value is None or (isinstance(value, Mapping | str) and not is_sparse(value)) or callable(value):
             raise TypeError(f"expected an expression or an array of numbers, got {type(value).__name__}")
         if np.isscalar(value):
             number = as_parameter(value)
@@ -164,6 +165,13 @@ def rounded(value: Numeric, precision: DTypeLike) -> Numeric:
 
 
 def common_shape(first: AffineMap, second: AffineMap) -> Shape:
+    for column, vector in ((first, second), (second, first)):
+        if len(vector.shape) == 1 and vector.size > 1 and column.shape == (vector.size, 1):
+            raise ValueError(
+                f"`{column}` is a column of shape {column.shape} and `{vector}` a vector of shape {vector.shape}, "
+                f"which would broadcast to {2 * vector.shape}; use .ravel() on the column, "
+                "or [None, :] on the vector if you mean all pairs"
+            )
     try:
         return np.broadcast_shapes(first.shape, second.shape)
     except ValueError:

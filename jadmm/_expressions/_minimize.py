@@ -9,7 +9,9 @@ import operator
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
-from jadmm._core import cast, own_settings
+import numpy as np
+
+from jadmm._core import cast, is_traced, own_settings
 from jadmm._expressions._affine import Comparison, Constraint, Membership, Operand, Sublevel, Term, as_term
 from jadmm._expressions._maps import AffineMap, flattened
 from jadmm._expressions._multipliers import RowShare
@@ -54,6 +56,8 @@ def minimize(
     splitter.add_objective(term._atoms, term._map)
     blocks, rhs = splitter.blocks()
     constant = functools.reduce(operator.add, splitter.constants) if splitter.constants else None
+    if constant is not None and not is_traced(constant) and not np.isfinite(constant):
+        raise ValueError(f"the objective `{term}` has a constant term that is NaN or inf")
     statement = Statement(
         multipliers=in_precision(tuple(multipliers[name] for name in names.values()), types.precision),
         constant=None if constant is None else cast(constant, types.precision),

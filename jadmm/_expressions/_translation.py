@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import PyTree, as_array, own_settings
+from jadmm._core import PyTree, as_array, is_traced, own_settings, replace
 from jadmm._expressions._multipliers import RowMultiplier, RowShare
 from jadmm._parallel import per_device
-from jadmm._problem import Problem, Reading, Solution, WrittenSolution
+from jadmm._problem import Problem, Reading, Solution, Status, WrittenSolution
 
 
 def as_written(problem: Problem, solution: Solution) -> Solution:
@@ -27,12 +27,23 @@ def as_written(problem: Problem, solution: Solution) -> Solution:
         for _ in solution.status.shape:  # a checkpoint may hold a batch
             read = jax.vmap(read, (None, 0, 0))
         multipliers = read(problem, solution.x, solution.dual)
-    objective = solution.objective
     if statement.constant is not None:  # a solve has counted its value, but not its derivative
-        objective = objective + (statement.constant - jax.lax.stop_gradient(statement.constant))
-    fields: dict[str, PyTree] = vars(solution) | {"objective": objective}
-    names = statement.variables, statement.keys
-    return WrittenSolution(**fields, _multipliers=statement.by_constraint(multipliers), _written=names)
+        objective = solution.objective + (statement.constant - jax.lax.stop_gradient(statement.constant))
+        solution = replace(solution, objective=objective)
+        if is_traced(statement.constant):  # `minimize` has checked any other
+            status = jnp.where(jnp.isfinite(statement.constant), solution.status, Status.NON_FINITE.value)
+            solution = replace(solution, status=status)
+    return WrittenSolution.of(solution, statement.variables, statement.by_constraint(multipliers))
+
+
+def as_result(problem: Problem, solution: Solution) -> Solution:
+    """A solution of `problem._solved` as the user sees it."""
+    return as_written(problem, _shifted(problem, solution, -1.0))
+
+
+def _shifted(problem: Problem, solution: Solution, sign: float) -> Solution:
+    x, dual = problem._shifted(solution.x, solution.dual, sign, "init")
+    return replace(solution, _x=x, _dual=dual)
 
 
 @jax.jit
@@ -47,7 +58,17 @@ def _read(problem: Problem, x: Mapping[str, Array], dual: Mapping[str, Array]) -
 
 
 def as_start(problem: Problem, init: PyTree) -> PyTree:
-    """`init` for the split problem. Of a solution that was split in another way, only the variables carry over."""
+    """`init` for `problem._solved`."""
+    start = _split_start(problem, init)
+    if start is None or not problem._centred:
+        return start
+    if isinstance(start, Solution):
+        return _shifted(problem, start, 1.0)
+    return problem._shifted(start, None, 1.0, "init")[0]
+
+
+def _split_start(problem: Problem, init: PyTree) -> PyTree:
+    """Of a solution that was split in another way, only the variables carry over."""
     statement = problem._statement
     if init is None or (statement is None and not isinstance(init, WrittenSolution)):
         return init

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
@@ -17,6 +18,7 @@ from jadmm._core import (
     as_parameter,
     assign,
     cast,
+    is_sparse,
     is_traced,
     on_host,
     own_settings,
@@ -34,6 +36,9 @@ from jadmm._problem._printing import problem_text
 from jadmm._problem._program import Program
 from jadmm._problem._statement import Statement
 from jadmm.functions import Smooth
+
+# A pytree that takes x, the multipliers and a sign to the same point in other coordinates.
+Shift: TypeAlias = Callable[[PyTree, PyTree, float], tuple[PyTree, PyTree]]
 
 
 class Problem(Module):
@@ -61,6 +66,7 @@ class Problem(Module):
     _rhs: tuple[Array, ...]
     _smooth: Traced | None
     _statement: Statement | None
+    _centred: tuple[Problem, Shift] | None  # a model with an intercept, stated again on centred columns
     _layout: Layout = static()
 
     @own_settings()
@@ -75,7 +81,7 @@ class Problem(Module):
             raise TypeError(f"blocks must be a non-empty dict, list or tuple of Blocks, not {blocks!r:.60}")
         container = dict if isinstance(blocks, Mapping) else list if isinstance(blocks, list) else tuple
         entries = dict(blocks) if isinstance(blocks, Mapping) else dict(enumerate(blocks))
-        written = {} if rhs is None else dict(rhs) if isinstance(rhs, Mapping) else {None: rhs}
+        written = {} if rhs is None else dict(rhs) if _is_dict(rhs) else {None: rhs}
         constraints = tuple(written)
         require_sortable(entries, "blocks")
         require_sortable(written, "constraints")
@@ -100,7 +106,8 @@ class Problem(Module):
             if sense and jnp.iscomplexobj(target):
                 raise TypeError(f"{describe(name)} is an inequality, so it cannot be complex")
         filled = tuple(map(placed, map(_filled, values, targets), row_placements(groups, len(values))))
-        assign(self, _groups=tuple(groups), _rhs=filled, _smooth=coupling, _statement=None, _layout=layout)
+        assign(self, _groups=tuple(groups), _rhs=filled, _smooth=coupling, _layout=layout)
+        assign(self, _statement=None, _centred=None)
 
     def __repr__(self) -> str:
         statement = self._statement
@@ -170,6 +177,27 @@ class Problem(Module):
         """`x` with its auxiliary blocks, if it has only the variables that `minimize` was given."""
         return self._statement.completed(x, what, self._groups, self._rhs, self._layout) if self._statement else x
 
+    @property
+    def _solved(self) -> Problem:
+        """The problem that solvers and the convergence test are given."""
+        return self._centred[0] if self._centred else self
+
+    def _shifted(self, x: PyTree, dual: PyTree, sign: float, what: str = "x") -> tuple[PyTree, PyTree]:
+        """A point in the coordinates of `_solved` for the sign +1, and back from them for −1. `dual` may be None."""
+        if not self._centred:
+            return x, dual
+        layout = self._layout
+        dual = None if dual is None else layout.by_constraint(layout.pack_dual(dual))
+        x, dual = _moved(self._centred[1], layout.by_block(layout.pack(x, what)), dual, sign)
+        return layout.unpack(layout.in_order(x, what)), dual
+
+
+@jax.jit(static_argnums=3)
+@per_device
+def _moved(shift: Shift, x: PyTree, dual: PyTree, sign: float) -> tuple[PyTree, PyTree]:
+    with own_settings():
+        return shift(x, dual, sign)
+
 
 def require_sortable(names: Mapping[Any, Any], what: str) -> None:
     """JAX sorts the keys of a dict whenever one crosses a transformation."""
@@ -179,10 +207,15 @@ def require_sortable(names: Mapping[Any, Any], what: str) -> None:
         raise TypeError(f"the names of the {what} must be of one kind, such as strings, not {list(names)}") from None
 
 
+def _is_dict(value: Any) -> bool:
+    """SciPy's DOK matrices are dicts too."""
+    return isinstance(value, Mapping) and not is_sparse(value)
+
+
 def _as_rhs(name: Hashable, value: Any) -> PyTree:
     with blaming(describe(name)):
         value = value.bound if isinstance(value, AtMost | AtLeast) else value
-        if value is None or isinstance(value, Mapping):
+        if value is None or _is_dict(value):
             raise TypeError(f"expected an array, got {type(value).__name__}")
         value = as_parameter(value) if np.isscalar(value) else as_array(value)
         if not is_traced(value) and isinstance(host := on_host(value), np.ndarray) and not np.isfinite(host).all():

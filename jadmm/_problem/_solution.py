@@ -169,6 +169,11 @@ class WrittenSolution(Solution):
     _written: tuple[tuple[str, ...], tuple[Hashable, ...]] = static(default=((), ()))
     __repr__ = Solution.__repr__
 
+    @staticmethod
+    def of(split: Solution, variables: tuple[str, ...], multipliers: PyTree) -> WrittenSolution:
+        keys = tuple(multipliers) if isinstance(multipliers, dict) else ()
+        return WrittenSolution(**vars(split), _multipliers=multipliers, _written=(variables, keys))
+
     @property
     def x(self) -> PyTree:
         return _ordered(self._x, self._written[0])

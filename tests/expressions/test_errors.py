@@ -1,9 +1,10 @@
 """What is refused, with a message that names the term and the cure."""
 
+import jax
 import numpy as np
 import pytest
 
-from jadmm import Variable, concatenate, minimize
+from jadmm import Status, Variable, concatenate, minimize, solve, solvers
 from jadmm import functions as F
 
 x, y = Variable("x", 3), Variable("y", 3)
@@ -36,6 +37,13 @@ MISTAKES = [
     (lambda: l1(x) + l1, TypeError, "not applied to anything"),
     (lambda: minimize(l1), TypeError, "not applied to anything"),
     (lambda: x + np.ones(4), ValueError, r"`x` has shape \(3,\).*\(4,\).*reshape"),
+    (lambda: A.T @ A[:, :3] @ x - np.ones((4, 1)), ValueError, r"column of shape \(4, 1\).*vector of shape \(4,\)"),
+    (lambda: x >= np.ones((3, 1)), ValueError, r"\(3, 1\) and `x` a vector of shape \(3,\).*\.ravel\(\)"),
+    (lambda: A[:, :3] @ x == np.ones((2, 1)), ValueError, r"\(2, 1\).*\(2,\)"),
+    (lambda: np.ones((3, 1)) * x, ValueError, r"\(3, 1\).*\(3,\)"),
+    (lambda: x[:, None] - np.ones(3), ValueError, r"\(3, 1\).*\(3,\).*\[None, :\]"),
+    (lambda: minimize(l1(x) + np.nan), ValueError, "constant term that is NaN or inf"),
+    (lambda: minimize(l1(x) + (x - [0, np.inf, 0]).sum()), ValueError, "constant term that is NaN or inf"),
     (lambda: A @ x, ValueError, r"@ x`.*\(2, 4\) and \(3,\)"),
     (lambda: F.L1Norm(np.ones(5))(x), ValueError, r"L1Norm.*\(5,\) does not fit"),
     (lambda: x[3], IndexError, r"`x` has shape \(3,\)"),
@@ -59,3 +67,12 @@ MISTAKES = [
 def test_a_mistake_is_named(mistake, kind, message):
     with pytest.raises(kind, match=message):
         mistake()
+
+
+def test_all_pairs_can_still_be_written():
+    assert (x[:, None] + y[None, :]).shape == (3, 3) and (x[:2, None] + y).shape == (2, 3)
+
+
+def test_a_traced_constant_that_is_nan_gives_a_status():
+    run = jax.jit(lambda constant: solve(minimize(l1(x) + constant), solvers.GaussSeidel()).status)
+    assert [run(np.nan), run(1.0)] == [Status.NON_FINITE, Status.CONVERGED]
