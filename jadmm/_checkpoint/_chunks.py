@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array
 
 from jadmm._checkpoint import _directory
-from jadmm._checkpoint._digests import fingerprint
+from jadmm._checkpoint._fingerprint import fingerprint
 from jadmm._checkpoint._format import fetch, store
 from jadmm._core import PyTree, cast, is_traced, replace, to_jax
+from jadmm._expressions import as_result, as_start, as_written
 from jadmm._optimality import Goal, errors_of
 from jadmm._parallel import automatic_axes
 from jadmm._problem import History, Problem, Solution, Status
@@ -74,22 +75,22 @@ def solve_with_checkpoints(
         raise ValueError(f"every must be a positive integer, not {every!r}")
     _directory.require_writable(directory := _directory.as_path(path))
     identity, max_iter = fingerprint(problem), int(max_iter)
-    earlier = fetch(directory, problem, identity) if _directory.exists(directory) else None
+    earlier = fetch(directory, problem, identity).split if _directory.exists(directory) else None
     if earlier is not None and earlier.status.ndim:
         raise _directory.CheckpointError(f"the checkpoint at {directory} holds a batch of solutions")
     if earlier is not None and (solution := _if_finished(problem, earlier, goal, max_iter, history)):
-        return solution
+        return as_written(problem, solution)
 
     done = 0 if earlier is None else int(earlier.iterations)
-    start, left = Start.of(problem, earlier or init, solver), max_iter - done
+    start, left = Start.of(problem._solved, as_start(problem, earlier or init), solver), max_iter - done
     taken = 0
     with watching(done) if progress else contextlib.nullcontext(), padding_allowed(history):
-        task = Task(problem, solver, goal, cast(left, np.int32))
+        task = Task(problem._solved, solver, goal, cast(left, np.int32))
         staged = StagedSolve(task, start, left if history else None, progress)
         while True:
             chunk = staged.advance(cast(min(taken + every, left), np.int32))
             status, taken = int(chunk.status), int(chunk.iterations)
-            solution = chunk if earlier is None else _joined(earlier, chunk)
+            solution = as_result(problem, chunk if earlier is None else _joined(earlier, chunk))
             # Values that are not numbers must not replace the last good ones.
             if status not in (Status.NON_FINITE, Status.INVALID_INPUT):
                 store(directory, solution, identity)
@@ -101,20 +102,25 @@ def solve_with_checkpoints(
 
 
 def _if_finished(problem: Problem, stored: Solution, goal: Goal, max_iter: int, history: bool) -> Solution | None:
-    """The stored solution, if there is nothing left to do. Its claim to have converged is tested afresh."""
-    status = int(stored.status)
-    if status == Status.CONVERGED and not _meets(problem, stored.x, stored.dual, goal):
-        status = Status.MAX_ITERATIONS
+    """The stored solution, if there is nothing left to do. It may be another problem's, so it is assessed afresh."""
+    if stored.status != Status.CONVERGED and stored.iterations < max_iter:
+        return None
+    meets, figures = _assessed(problem._solved, *problem._shifted(stored.x, stored.dual, 1.0), goal)
+    status = Status.CONVERGED if stored.status == Status.CONVERGED and meets else Status.MAX_ITERATIONS
     if status != Status.CONVERGED and stored.iterations < max_iter:
         return None
     records = _records(stored, max(max_iter, int(stored.iterations))) if history else None
-    return replace(stored, status=to_jax(np.int32(status)), history=records and History(*map(to_jax, records)))
+    return replace(
+        stored, status=to_jax(np.int32(status)), history=records and History(*map(to_jax, records)), **figures
+    )
 
 
 @jax.jit
-def _meets(problem: Problem, x: PyTree, dual: PyTree, goal: Goal) -> Array:
+def _assessed(problem: Problem, x: PyTree, dual: PyTree, goal: Goal) -> tuple[Array, dict[str, Array]]:
     with automatic_axes((problem, x, dual, goal)) as (problem, x, dual, goal):
-        return goal.distance(errors_of(problem, x, dual, goal if goal.is_gap else None)) <= goal.tol
+        errors = errors_of(problem, x, dual, goal if goal.is_gap else None)
+        figures = {"primal_residual": errors.primal, "dual_residual": errors.dual, "gap": errors.gap}
+        return goal.distance(errors) <= goal.tol, {"objective": problem.objective(x), **figures}
 
 
 def _records(solution: Solution, length: int) -> list[np.ndarray]:

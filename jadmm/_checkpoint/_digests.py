@@ -1,8 +1,7 @@
-"""Checksums of arrays and fingerprints of problems, which do not depend on how the arrays are sharded."""
+"""Digests of JSON, and checksums of arrays that do not depend on how the arrays are sharded."""
 
 from __future__ import annotations
 
-import dataclasses
 import hashlib
 import json
 from collections.abc import Iterator, Sequence
@@ -11,9 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-
-from jadmm._core import operations
-from jadmm._problem import Problem
 
 BATCH = 2**20  # entries hashed at once, which bounds the temporary memory
 
@@ -65,33 +61,3 @@ def _mix(z: np.ndarray) -> np.ndarray:
 
 def json_digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
-
-
-def fingerprint(problem: Problem) -> dict[str, str]:
-    """A digest of a problem's functions, operators and data, with the releases that can reproduce it."""
-    from jadmm import __version__
-
-    leaves = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in jax.tree.leaves(problem)]
-    digest = json_digest([_outline(problem), checksums(leaves)])
-    return {"made_by": f"jadmm {__version__}, jax {jax.__version__}", "digest": digest}
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _outline(value: Any) -> Any:
-    """The structure of `value` as JSON, without whatever may differ between two runs of one script."""
-    if isinstance(value, str | int | float):
-        return value
-    if isinstance(value, jax.Array | np.ndarray | jax.ShapeDtypeStruct):
-        return [value.shape, str(value.dtype)]
-    if (code := operations(value)) is not None:
-        return _outline(code)
-    if isinstance(value, dict):
-        return [list(map(_outline, item)) for item in value.items()]
-    if isinstance(value, tuple | list | frozenset):
-        return list(map(_outline, sorted(value) if isinstance(value, frozenset) else value))
-    if dataclasses.is_dataclass(value) and type(value).__module__.partition(".")[0] != "jax":
-        return [type(value).__name__, *(_outline(getattr(value, f.name, None)) for f in dataclasses.fields(value))]
-    return None

@@ -63,8 +63,28 @@ def require_writable(path: Path) -> None:
 def write(path: Path, contents: dict[str, Any], arrays: Mapping[str, Any]) -> None:
     """Replace the checkpoint. All processes call this together, and each writes its own shards."""
     require_writable(path)
+    path.mkdir(parents=True, exist_ok=True)
+    with _locked(path):
+        _replace(path, contents, arrays)
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """Writers take turns, or one would delete the other's arrays. The system releases the lock of one that dies."""
+    with contextlib.ExitStack() as cleanup:
+        if os.name == "posix" and jax.process_index() == 0:
+            import fcntl
+
+            cleanup.callback(os.close, descriptor := os.open(path, os.O_RDONLY))
+            with contextlib.suppress(OSError):  # some clusters' file systems have no locks
+                fcntl.flock(descriptor, fcntl.LOCK_EX)
+        _wait_for_all("locked")
+        yield
+
+
+def _replace(path: Path, contents: dict[str, Any], arrays: Mapping[str, Any]) -> None:
     ocp = _orbax()
-    stale = [entry for entry in (path.iterdir() if path.exists() else ()) if ARRAYS.fullmatch(entry.name)]
+    stale = [entry for entry in path.iterdir() if ARRAYS.fullmatch(entry.name)]
     numbers = [int(number) for entry in stale for number, _ in ARRAYS.findall(entry.name)]
     folder = f"jadmm-arrays-{max(numbers, default=0) + 1}"
     _wait_for_all("listed")
@@ -72,7 +92,6 @@ def write(path: Path, contents: dict[str, Any], arrays: Mapping[str, Any]) -> No
         name: {"shape": list(array.shape), "dtype": array.dtype.name, "checksum": checksum}
         for (name, array), checksum in zip(arrays.items(), checksums(list(arrays.values())), strict=True)
     }
-    path.mkdir(parents=True, exist_ok=True)
     stored = {name: _storable(array) for name, array in arrays.items() if array.size}
     with _plainly_named(path) as alias, _checkpointer() as checkpointer:
         checkpointer.save(alias / folder, args=ocp.args.PyTreeSave(stored))
@@ -170,7 +189,7 @@ def _damaged(path: Path, reason: str) -> CheckpointError:
 
 
 def _is_ours(name: str) -> bool:
-    return name == DRAFT or bool(ARRAYS.fullmatch(name))
+    return name in (MANIFEST, DRAFT) or bool(ARRAYS.fullmatch(name))
 
 
 def _orbax() -> Any:

@@ -12,11 +12,22 @@ import jax
 import numpy as np
 
 from jadmm._checkpoint import _directory
-from jadmm._checkpoint._digests import fingerprint
 from jadmm._checkpoint._directory import CheckpointError
+from jadmm._checkpoint._fingerprint import fingerprint
 from jadmm._checkpoint._structure import decode, encode
 from jadmm._core import PyTree, is_traced, to_jax
-from jadmm._problem import History, Layout, Problem, Restart, Solution, block_placements, describe, row_placements
+from jadmm._expressions import as_written
+from jadmm._problem import (
+    History,
+    Layout,
+    Problem,
+    Restart,
+    Solution,
+    WrittenSolution,
+    block_placements,
+    describe,
+    row_placements,
+)
 
 # Written out, because the stored names must not follow a change to the classes.
 NUMBERS = ("status", "iterations", "inner_iterations", "objective", "primal_residual", "dual_residual", "penalty")
@@ -60,7 +71,8 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Soluti
         CheckpointError: If it is damaged, comes from a later release or belongs to another problem.
     """
     _require_concrete(None, problem)
-    return fetch(_directory.as_path(path), problem, None if problem is None else fingerprint(problem))
+    solution = fetch(_directory.as_path(path), problem, None if problem is None else fingerprint(problem))
+    return solution if problem is None else as_written(problem, solution.split)
 
 
 def _require_concrete(solution: Solution | None, problem: Problem | None) -> None:
@@ -75,23 +87,25 @@ def store(path: Path, solution: Solution, identity: dict[str, str] | None) -> No
     if solution.history is not None:
         arrays |= {f"history_{name}": getattr(solution.history, name) for name in RECORDS}
 
-    def stored(prefix: str, tree: PyTree) -> Any:
+    def stored(prefix: str, tree: PyTree, any_key: bool = False) -> Any:
         names = (f"{prefix}_{number}" for number in itertools.count())
 
         def keep(array: Any) -> str:
             arrays[name := next(names)] = array
             return name
 
-        return encode(tree, keep)
+        return encode(tree, keep, any_key)
 
     restart = solution.state if isinstance(solution.state, Restart) else None
     contents = {
         "solver": restart and restart.solver,
         "problem": identity,
-        "x": stored("x", solution.x),
-        "dual": stored("dual", solution.dual),
+        "x": stored("x", solution.split.x),
+        "dual": stored("dual", solution.split.dual),
         "domain_dual": stored("domain_dual", restart and restart.normals),
     }
+    if isinstance(solution, WrittenSolution):
+        contents["written"] = {"variables": list(solution.x), "dual": stored("written_dual", solution.dual, True)}
     _directory.write(path, contents, {k: a if isinstance(a, jax.Array) else np.asarray(a) for k, a in arrays.items()})
 
 
@@ -116,7 +130,7 @@ def _solution(
     order = blocks, tuple(dual) if isinstance(dual, dict) else (None,)
     x, dual, normals = jax.tree.map(arrays.get, (x, dual, normals))
     status, has_history = arrays["status"], "history_objective" in arrays
-    return Solution(
+    solution = Solution(
         _x=x,
         _dual=dual,
         **{name: arrays[name] for name in NUMBERS},
@@ -126,6 +140,10 @@ def _solution(
         # Releases before 0.2 stored no gap.
         gap=arrays["gap"] if "gap" in arrays else to_jax(np.full(status.shape, np.nan, arrays["objective"].dtype)),
     )
+    if not (written := manifest.get("written")):
+        return solution
+    multipliers = decode(written["dual"], arrays.__getitem__)
+    return WrittenSolution.of(solution, tuple(written["variables"]), multipliers)
 
 
 def _fitted(index: Mapping[str, Any], x: PyTree, dual: PyTree, layout: Layout) -> Any:

@@ -11,12 +11,15 @@ import jax
 from jadmm._core import PyTree
 
 
-def encode(tree: PyTree, store: Callable[[Any], str]) -> Any:
-    """Dicts keep their order. A class cannot be stored without pickle, so its instance is the tuple of its arrays."""
+def encode(tree: PyTree, store: Callable[[Any], str], any_key: bool = False) -> Any:
+    """Dicts keep their order. A class cannot be stored without pickle, so its instance is the tuple of its arrays.
+
+    With `any_key`, a key that JSON cannot hold becomes its text.
+    """
     if tree is None:
         return None
     if type(tree) is dict:
-        return {"dict": [[_encode_key(key), encode(value, store)] for key, value in tree.items()]}
+        return {"dict": [[_encode_key(key, any_key), encode(value, store)] for key, value in tree.items()]}
     if type(tree) in (list, tuple):
         return {type(tree).__name__: [encode(item, store) for item in tree]}
     leaves = jax.tree.leaves(tree)
@@ -32,12 +35,14 @@ def decode(node: Any, fetch: Callable[[str], Any]) -> PyTree:
     return {"list": list, "tuple": tuple}[kind](decode(item, fetch) for item in items)
 
 
-def _encode_key(key: Any) -> Any:
+def _encode_key(key: Any, any_key: bool) -> Any:
     if isinstance(key, tuple):
-        return list(map(_encode_key, key))
-    if not isinstance(key, str | numbers.Integral):
+        return [_encode_key(part, any_key) for part in key]
+    if isinstance(key, str | numbers.Integral):
+        return key if isinstance(key, str) else int(key)
+    if not any_key:
         raise TypeError(f"a checkpoint can store names that are strings, integers or tuples of those, not {key!r}")
-    return key if isinstance(key, str) else int(key)
+    return key if isinstance(key, float) else str(key)
 
 
 def _decode_key(key: Any) -> Any:

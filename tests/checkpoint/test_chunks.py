@@ -90,6 +90,23 @@ def test_a_stored_claim_to_have_converged_is_tested(tmp_path, start):
     np.testing.assert_allclose(run(tmp_path).x, ANSWER, atol=1e-4)
 
 
+def test_a_solution_of_minimize_keeps_its_names_and_takes_the_new_objective(tmp_path):
+    x = jadmm.Variable("x", 2)
+
+    def plus(constant):
+        cost = F.SquaredL2Norm()(x - B) + F.L1Norm()(x.sum() - 3) + constant
+        return jadmm.minimize(cost, {"sum": x.sum() == 1, "lo": x >= 0})
+
+    first = solve_with_checkpoints(plus(1.0), SOLVER, path=tmp_path)
+    found = load(tmp_path)
+    assert list(found.x) == ["x"] and list(found.dual) == ["sum", "lo"]
+    np.testing.assert_allclose([found.dual["sum"], *found.dual["lo"]], [3, 0, -1.5], atol=1e-4)
+    save(tmp_path, found)  # with no fingerprint
+    again = solve_with_checkpoints(plus(6.0), SOLVER, path=tmp_path)
+    assert again.converged and again.iterations == first.iterations
+    np.testing.assert_allclose([first.objective, again.objective], [5.125, 10.125], atol=1e-4)
+
+
 def test_history_and_progress_go_on_where_they_stopped(tmp_path, start, capsys):
     records = jadmm._problem._solution.History(*np.arange(4.0)[:, None] + np.ones(9))
     save(tmp_path, dataclasses.replace(start, status=np.int32(1), iterations=np.int32(5), history=records))

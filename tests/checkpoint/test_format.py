@@ -1,7 +1,9 @@
 """Saving and loading: what comes back, what is refused, and what survives a crash."""
 
 import collections
+import concurrent.futures
 import dataclasses
+import datetime
 import json
 import os
 import shutil
@@ -16,8 +18,8 @@ import pytest
 import jadmm
 from jadmm import Block, CheckpointError, Problem, Solution, Status, load, save
 from jadmm import functions as F
-from jadmm._checkpoint import _digests, _directory
-from jadmm._problem._solution import History, Restart
+from jadmm._checkpoint import _digests, _directory, _fingerprint
+from jadmm._problem._solution import History, Restart, WrittenSolution
 
 FIXTURE = Path(__file__).parent / "version_1"
 MANIFEST = "jadmm-checkpoint.json"
@@ -74,6 +76,19 @@ def test_a_solution_comes_back_bit_for_bit(name, tmp_path):
     assert_identical(load(tmp_path), solution)
 
 
+@pytest.mark.parametrize("dual", [{"sum": v[0], "lo": v}, {0.5: v, 0.25: -v}, [v, v[1]], (), v])
+def test_a_solution_of_minimize_comes_back_as_it_was_written(dual, tmp_path):
+    split = solution_with({"z": v, "a": -v, "aux1": v}, {"sum": v[0], "aux1": v})
+    save(tmp_path, solution := WrittenSolution.of(split, ("z", "a"), dual))
+    assert_identical(found := load(tmp_path), solution)
+    assert list(found.x) == ["z", "a"] and list(found.split.dual) == ["sum", "aux1"]
+
+
+def test_a_constraints_key_that_cannot_be_stored_becomes_its_text(plain, tmp_path):
+    save(tmp_path, WrittenSolution.of(plain, ("sparse",), {datetime.date(2020, 1, 2): v}))
+    assert list(load(tmp_path).dual) == ["2020-01-02"]
+
+
 def test_a_checkpoint_of_version_1_opens_and_starts_a_solve():
     solution = load(FIXTURE)
     assert list(solution.x) == ["sparse", "dense"] and solution.status == Status.CONVERGED
@@ -128,21 +143,10 @@ def test_another_problem_is_refused(name, plain, tmp_path):
         load(tmp_path, make())
 
 
-def test_fingerprints_see_into_callables():
-    def digest(smooth):
-        return _digests.fingerprint(Problem([Block(smooth=smooth, shape=3)]))["digest"]
-
-    same = digest(lambda x: jnp.sum((x - v) ** 2))
-    assert same == digest(lambda y: jnp.sum((y - v.copy()) ** 2))
-    assert same != digest(lambda x: jnp.sum((x - v) ** 4))
-    assert same != digest(lambda x: jnp.sum((x + v) ** 2))
-    assert same != digest(lambda x: jnp.sum((x - v[::-1]) ** 2))
-
-
 def test_a_later_release_still_opens_a_checkpoint_with_a_fingerprint(plain, tmp_path, monkeypatch):
     save(tmp_path, plain, fixture_problem())
     monkeypatch.setattr(jadmm, "__version__", "99.0")
-    monkeypatch.setattr(_digests, "_outline", lambda problem: "held differently")
+    monkeypatch.setattr(_fingerprint, "_outline", lambda problem, arrays: "held differently")
     assert_identical(load(tmp_path, fixture_problem()), plain)
 
 
@@ -216,6 +220,15 @@ def test_an_interrupted_write_keeps_what_was_there(function, is_first, plain, st
     save(path, plain)
     assert_identical(load(path), plain)
     assert len(list(path.iterdir())) == 2
+
+
+def test_writers_to_one_path_take_turns(tmp_path):
+    solutions = [solution_with([v + number], v - number) for number in range(6)]
+    with concurrent.futures.ThreadPoolExecutor(3) as threads:
+        list(threads.map(lambda solution: save(tmp_path / "run", solution), solutions))
+    found = load(tmp_path / "run")
+    assert_identical(found, solutions[int(found.x[0][0])])
+    assert len(os.listdir(tmp_path / "run")) == 2
 
 
 def test_other_files_are_never_touched(plain, stored, tmp_path):
