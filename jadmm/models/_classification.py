@@ -5,6 +5,7 @@ Samples are the rows of X, which stays sparse if it comes sparse. Labels are 0/1
 
 from __future__ import annotations
 
+import functools
 import numbers
 from collections.abc import Callable
 from typing import Literal
@@ -20,6 +21,7 @@ from jadmm import operators as ops
 from jadmm._core import Numeric, is_traced
 from jadmm._expressions import minimize
 from jadmm._problem import Block, Problem, stack
+from jadmm.models._centring import centred
 from jadmm.models._data import Groups, as_groups, as_loss_weights, as_matrix, as_signs, host, library
 from jadmm.models._distributed import agreement
 from jadmm.models._fitting import linear_model
@@ -47,10 +49,14 @@ def sparse_logistic(
         {'intercept': (), 'w': (3,)}
     """
     operator, signs, weights, w = _samples(X, y, sample_weight, intercept)
-    if not intercept:
-        return Problem({"w": Block(F.L1Norm(lam), smooth=lambda w: _loss(operator(w), signs, weights), shape=w)})
-    blocks = {"w": Block(F.L1Norm(lam), shape=w), "intercept": Block(shape=())}
-    return Problem(blocks, smooth=lambda x: _loss(operator(x["w"]) + x["intercept"], signs, weights))
+
+    def build(operator: ops.Operator) -> Problem:
+        if not intercept:
+            return Problem({"w": Block(F.L1Norm(lam), smooth=lambda w: _loss(operator(w), signs, weights), shape=w)})
+        blocks = {"w": Block(F.L1Norm(lam), shape=w), "intercept": Block(shape=())}
+        return Problem(blocks, smooth=lambda x: _loss(operator(x["w"]) + x["intercept"], signs, weights))
+
+    return centred(build, operator, X, sample_weight, intercept)
 
 
 def linear_svm(
@@ -85,9 +91,13 @@ def linear_svm(
     if loss not in losses:
         raise ValueError(f"loss must be 'hinge' or 'squared_hinge', not {loss!r}")
     operator, signs, weights, w = _samples(X, y, sample_weight, intercept)
-    scores, cost = linear_model(operator, w, F.SquaredL2Norm() if penalty is None else penalty, intercept)
-    # Bad traced labels are NaN, which the loss refuses.
-    return minimize(cost + C * losses[loss](signs, weights)(scores))
+
+    def build(operator: ops.Operator) -> Problem:
+        scores, cost = linear_model(operator, w, F.SquaredL2Norm() if penalty is None else penalty, intercept)
+        # Bad traced labels are NaN, which the loss refuses.
+        return minimize(cost + C * losses[loss](signs, weights)(scores))
+
+    return centred(build, operator, X, sample_weight, intercept)
 
 
 def overlapping_group_logistic(
@@ -124,12 +134,16 @@ def overlapping_group_logistic(
         penalty = F.GroupNorm(np.split(np.arange(len(members)), ends[:-1]), mu)
     else:
         members, penalty = groups, F.L21Norm(mu, axis=1)
-    # With the scores as a variable, w has an exact update, however ill-conditioned X is.
-    blocks = {"w": Block(F.Zero(), {"z": ops.Select(members), "scores": operator}, shape=w)}
-    blocks |= {"intercept": Block(F.Zero(), {"scores": ops.Broadcast(len(signs))}, shape=())} if intercept else {}
     shares = 1 / len(signs) if sample_weight is None else host(weights) / host(weights).sum()
-    blocks |= {"z": Block(penalty, {"z": -1.0}), "scores": Block(F.Logistic(signs, shares), {"scores": -1.0})}
-    return Problem(blocks, {"z": 0.0, "scores": 0.0})
+
+    def build(operator: ops.Operator) -> Problem:
+        # With the scores as a variable, w has an exact update, however ill-conditioned X is.
+        blocks = {"w": Block(F.Zero(), {"z": ops.Select(members), "scores": operator}, shape=w)}
+        blocks |= {"intercept": Block(F.Zero(), {"scores": ops.Broadcast(len(signs))}, shape=())} if intercept else {}
+        blocks |= {"z": Block(penalty, {"z": -1.0}), "scores": Block(F.Logistic(signs, shares), {"scores": -1.0})}
+        return Problem(blocks, {"z": 0.0, "scores": 0.0})
+
+    return centred(build, operator, X, sample_weight, intercept)
 
 
 def distributed_logistic(
@@ -158,12 +172,9 @@ def distributed_logistic(
     if not isinstance(agents, numbers.Integral) or not 1 <= agents <= len(signs):
         raise ValueError(f"agents must be an integer from 1 to the {len(signs)} samples, not {agents!r}")
     rows, present = _padded_runs(np.arange(agents + 1) * len(signs) // agents)
-    matrix, parts = _split_rows(operator, rows, present)
-
     shares = present if sample_weight is None else present * host(weights)[rows]
-    data = (host(signs)[rows], shares, *parts)
 
-    def agent(signs: Array, shares: Array, *part: Array) -> Block:
+    def agent(matrix: Callable[..., ops.Operator], signs: Array, shares: Array, *part: Array) -> Block:
         own, weights = matrix(*part), shares.astype(signs.dtype)
         if not intercept:
             return Block(smooth=lambda x: _loss(own(x), signs, weights), shape=w)
@@ -171,11 +182,16 @@ def distributed_logistic(
         shape = ShapeDtypeStruct((w.size + 1,), w.dtype)
         return Block(F.Zero(), copies, smooth=lambda x: _loss(own(x[:-1]) + x[-1], signs, weights), shape=shape)
 
-    if not intercept:
-        return agreement(agent, data, "w", F.L1Norm(lam))
-    shared = {"w": F.L1Norm(lam), "intercept": F.Zero()}
-    blocks = {name: Block(penalty, {name: -ops.Broadcast(agents)}) for name, penalty in shared.items()}
-    return Problem({"agents": stack(agent, *data, separate=True), **blocks}, dict.fromkeys(shared, 0.0))
+    def build(operator: ops.Matrix | ops.Sparse) -> Problem:
+        matrix, parts = _split_rows(operator, rows, present)
+        make, data = functools.partial(agent, matrix), (host(signs)[rows], shares, *parts)
+        if not intercept:
+            return agreement(make, data, "w", F.L1Norm(lam))
+        shared = {"w": F.L1Norm(lam), "intercept": F.Zero()}
+        blocks = {name: Block(penalty, {name: -ops.Broadcast(agents)}) for name, penalty in shared.items()}
+        return Problem({"agents": stack(make, *data, separate=True), **blocks}, dict.fromkeys(shared, 0.0))
+
+    return centred(build, operator, X, sample_weight, intercept)
 
 
 def _samples(

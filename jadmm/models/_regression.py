@@ -5,16 +5,16 @@ Samples are the rows of X, which stays sparse if it comes sparse.
 
 from __future__ import annotations
 
-from typing import Any
-
 from jax import ShapeDtypeStruct
 
 from jadmm import functions as F
 from jadmm._core import Numeric, is_traced
-from jadmm._expressions import Expression, Term, minimize
+from jadmm._expressions import minimize
 from jadmm._problem import Problem
+from jadmm.models._centring import centred
 from jadmm.models._data import as_loss_weights, as_matrix, as_targets, host
 from jadmm.models._fitting import linear_model
+from jadmm.operators import Operator
 from jadmm.operators._types import Data
 
 
@@ -40,12 +40,18 @@ def poisson_regression(
         >>> np.exp([x["intercept"], *x["w"]]).round(2).tolist()
         [2.0, 3.0]
     """
-    y, weights, scores, cost = _regression(X, y, penalty, intercept, sample_weight)
-    if not is_traced(y) and y.min() < 0:
-        raise ValueError(f"y must hold non-negative counts, but its least is {y.min()}")
-    if intercept and not is_traced((y, weights)) and not (y * host(weights)).any():
+    operator, table = as_matrix("X", X)
+    counts, weights = as_targets(y, table.shape[0]), as_loss_weights(sample_weight, table)
+    if not is_traced(counts) and counts.min() < 0:
+        raise ValueError(f"y must hold non-negative counts, but its least is {counts.min()}")
+    if intercept and not is_traced((counts, weights)) and not (counts * host(weights)).any():
         raise ValueError("y holds only zeros, so the best intercept is infinite")
-    return minimize(cost + F.LogPoisson(y, weights)(scores))
+
+    def build(operator: Operator) -> Problem:
+        scores, cost = linear_model(operator, ShapeDtypeStruct(table.shape[1:], table.dtype), penalty, intercept)
+        return minimize(cost + F.LogPoisson(counts, weights)(scores))
+
+    return centred(build, operator, X, sample_weight, intercept)
 
 
 def quantile_regression(
@@ -76,14 +82,10 @@ def quantile_regression(
         >>> problem.objective({"w": np.zeros(3), "intercept": 4.0}).round(3).tolist()
         0.6
     """
-    y, weights, scores, cost = _regression(X, y, penalty, intercept, sample_weight)
-    return minimize(cost + F.Quantile(level, weights)(y - scores))
-
-
-def _regression(
-    X: Data, y: Data, penalty: F.Function | None, intercept: bool, sample_weight: Data | None
-) -> tuple[Any, Numeric, Expression, Term]:
-    """The targets, their weights, their predictions and the penalty."""
     operator, table = as_matrix("X", X)
-    scores, cost = linear_model(operator, ShapeDtypeStruct(table.shape[1:], table.dtype), penalty, intercept)
-    return as_targets(y, table.shape[0]), as_loss_weights(sample_weight, table), scores, cost
+
+    def build(operator: Operator, targets: Numeric) -> Problem:
+        scores, cost = linear_model(operator, ShapeDtypeStruct(table.shape[1:], table.dtype), penalty, intercept)
+        return minimize(cost + F.Quantile(level, as_loss_weights(sample_weight, table))(targets - scores))
+
+    return centred(build, operator, X, sample_weight, intercept, as_targets(y, table.shape[0]), y)

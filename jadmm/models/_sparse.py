@@ -8,10 +8,13 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from jax import Array
+
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._core import Numeric, PyTree, safe_sqrt
+from jadmm._core import Numeric, PyTree, safe_sqrt, to_array
 from jadmm._problem import Block, Problem
+from jadmm.models._centring import centred
 from jadmm.models._data import as_data, as_map, as_sample_weights
 from jadmm.models._fitting import Loss, error_term, fit, require_penalty, weighted_loss
 from jadmm.operators._callable import OperatorLike
@@ -51,20 +54,24 @@ def sparse_regression(
         {'e': (2,), 'x': (3,)}
     """
     require_penalty(penalty)
-    A, b = as_map("A", A), as_data("b", b)
-    constant: ops.Operator | None = ops.Broadcast(len(b)) if intercept else None
-    if sample_weight is not None:
-        weights = as_sample_weights(sample_weight, len(b), b.dtype).reshape(-1, *[1] * (b.ndim - 1))
-        loss, factors = weighted_loss(loss, weights)
-        if factors is not None:
-            rows = ops.Diagonal(factors)
-            A, b, constant = rows @ A, factors * b, constant and rows @ constant
-    errors = error_term("e", loss, 1.0, b.ndim)
-    if transform is not None:
-        return fit("x", F.Zero(), A, b, errors, {"y": (penalty, as_map("transform", transform))}, shape, constant)
-    if loss == "squared" and not intercept:
-        return Problem({"x": Block(penalty, smooth=F.LeastSquares(A, b), shape=shape)})
-    return fit("x", penalty, A, b, errors, shape=shape, intercept=constant)
+
+    def build(A: ops.Operator, b: Array) -> Problem:
+        constant: ops.Operator | None = ops.Broadcast(len(b)) if intercept else None
+        misfit = loss
+        if sample_weight is not None:
+            weights = as_sample_weights(sample_weight, len(b), b.dtype).reshape(-1, *[1] * (b.ndim - 1))
+            misfit, factors = weighted_loss(loss, weights)
+            if factors is not None:
+                rows = ops.Diagonal(factors)
+                A, b, constant = rows @ A, factors * b, constant and rows @ constant
+        errors = error_term("e", misfit, 1.0, b.ndim)
+        if transform is not None:
+            return fit("x", F.Zero(), A, b, errors, {"y": (penalty, as_map("transform", transform))}, shape, constant)
+        if misfit == "squared" and not intercept:
+            return Problem({"x": Block(penalty, smooth=F.LeastSquares(A, b), shape=shape)})
+        return fit("x", penalty, A, b, errors, shape=shape, intercept=constant)
+
+    return centred(build, as_map("A", A), A, sample_weight, intercept, as_data("b", b), b)
 
 
 def basis_pursuit(A: OperatorLike, b: Data, *, shape: PyTree = None) -> Problem:
@@ -134,13 +141,14 @@ def trace_lasso(
         >>> jax.tree.map(np.shape, problem.zeros())
         {'e': (2,), 'x': (3,), 'y': (2, 3)}
     """
-    A = as_data("A", A, 2)
-    # A sample counts in the penalty too, which depends on A through AᴴA.
-    weighted = A if sample_weight is None else safe_sqrt(as_sample_weights(sample_weight, len(A), A.dtype))[:, None] * A
-    scale_columns = ops.Diagonal(weighted) @ ops.Broadcast(len(A))
+    table = as_data("A", A, 2)
+    as_data("b", b, 1)
+    if sample_weight is not None:  # a sample counts in the penalty too, which depends on A through AᴴA
+        table = safe_sqrt(as_sample_weights(sample_weight, len(table), table.dtype))[:, None] * table
+    scale_columns = ops.Diagonal(table) @ ops.Broadcast(len(table))
     return sparse_regression(
-        A,
-        as_data("b", b, 1),
+        to_array(A),
+        b,
         F.NuclearNorm(lam),
         loss=loss,
         transform=scale_columns,

@@ -57,7 +57,7 @@ def not_a_matrix(shape: Shape) -> str:
     return f"a matrix has two axes, not shape {shape}. {choices}"
 
 
-def _scipy_entries(A: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def scipy_entries(A: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if max(A.shape) > np.iinfo(np.int32).max:
         raise ValueError(f"the indices of a sparse matrix of shape {A.shape} do not fit int32")
     entries = summable(A).tocsr().tocoo()
@@ -143,10 +143,16 @@ class Sparse(Operator):
             raise TypeError(f"ops.Sparse takes a SciPy, BCOO or BCSR matrix, not {type(A).__name__}")
         if len(shape := tuple(map(int, A.shape))) != 2:
             raise TypeError(not_a_matrix(shape))
-        values, rows, columns = _scipy_entries(A) if hasattr(A, "tocoo") else _jax_entries(A)
-        values, rows, columns = _without_duplicates(*_normalised(as_array(values), rows, columns, shape), shape)
-        assign(self, values=values, rows=as_indices(rows), columns=as_indices(columns), shape=shape, along_last=False)
-        assign(self, _pattern=_banded_pattern(rows, columns, shape))
+        values, rows, columns = scipy_entries(A) if hasattr(A, "tocoo") else _jax_entries(A)
+        assign(self, **vars(Sparse._of(as_array(values), rows, columns, shape)))
+
+    @staticmethod
+    def _of(values: Array, rows: Indices, columns: Indices, shape: Shape) -> Sparse:
+        values, rows, columns = _without_duplicates(*_normalised(values, rows, columns, shape), shape)
+        matrix = object.__new__(Sparse)
+        assign(matrix, values=values, rows=as_indices(rows), columns=as_indices(columns), shape=shape, along_last=False)
+        assign(matrix, _pattern=_banded_pattern(rows, columns, shape))
+        return matrix
 
     def _transposed(self) -> Sparse:
         return replace(self, rows=self.columns, columns=self.rows, shape=self.shape[::-1], _pattern=self._pattern[::-1])
