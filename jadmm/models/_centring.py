@@ -68,7 +68,8 @@ def centred(
     with own_settings():
         count = len(y) if y is not None else operator.shape[0] if isinstance(operator, Sparse) else len(operator.A)
         shares = _shares(sample_weight, count, packing.packed.dtype)
-        if isinstance(operator, Matrix | Sparse) and packing.packed.ndim <= 2:
+        most_axes = 1 if getattr(operator, "along_last", False) else 2  # for the matrix's rows to be the samples
+        if isinstance(operator, Matrix | Sparse) and packing.packed.ndim <= most_axes:
             operator, baseline = (_sparse if isinstance(operator, Sparse) else _dense)(operator, X, shares)
         elif isinstance(operator, LinearCallable | MatrixFree) and packing.is_array:
             mean = LinearCallable(lambda image: _mean(image, shares)[None])  # type: ignore[arg-type]
@@ -100,13 +101,13 @@ def _unrounded(given: Any, rounded: Array) -> Numeric:
     if is_traced(rounded) or not (is_array_like(given) or isinstance(given, list | tuple)):
         return host(rounded)
     array = host(to_array(given)).reshape(rounded.shape)
-    return array.astype(
-        np.result_type(array.dtype if array.dtype.kind in "fc" else float, rounded.dtype), "C", copy=False
-    )
+    dtype = np.result_type(array.dtype if array.dtype.kind in "fc" else float, rounded.dtype)
+    return array.astype(dtype, "C", copy=False)  # the order of a sum, and so its rounding, follows the layout
 
 
 def _mean(values: Numeric, shares: Numeric) -> Numeric:
-    return library(values, shares).tensordot(shares.astype(values.real.dtype), values, 1)
+    """By a sum and not a product, which JAX refuses along an axis that is explicitly sharded."""
+    return (shares.astype(values.real.dtype).reshape(-1, *[1] * (values.ndim - 1)) * values).sum(axis=0)
 
 
 def _dense(operator: Any, X: Any, shares: Numeric) -> tuple[Operator, Operator]:
@@ -124,7 +125,8 @@ def _sparse(operator: Any, X: Any, shares: Numeric) -> tuple[Operator, Operator]
     (height, width), dtype = operator.shape, operator.values.dtype
     values, rows, columns = map(host, (operator.values, operator.rows, operator.columns))
     if hasattr(X, "tocoo"):
-        values = _unrounded(scipy_entries(X)[0], values)
+        given, rows, columns = scipy_entries(X.tocoo())  # from this format, repeated entries are added up
+        values = _unrounded(given, values)
     if not is_traced(rows):
         crowded = np.flatnonzero(np.bincount(columns, minlength=width)[:width] > height / 2)
         is_gap, inside = np.ones((height, len(crowded)), bool), np.isin(columns, crowded)
@@ -156,7 +158,7 @@ def _sparse(operator: Any, X: Any, shares: Numeric) -> tuple[Operator, Operator]
 def _without_level(y: Numeric, given: Any, shares: Numeric) -> tuple[Array, Array]:
     """y less its entry that is nearest to its mean. An outlier could move the mean itself far from all the others."""
     values = _unrounded(given, y)
-    known, xp = _constant(values), library(values, shares)
-    nearest = xp.argmin(abs(known - _mean(known, shares)), axis=0, keepdims=True)
-    level = xp.take_along_axis(known, nearest, axis=0)[0]
+    known = _constant(values)
+    nearest = abs(known - _mean(known, shares)).argmin(axis=0, keepdims=True)
+    level = (known * (np.arange(len(y)).reshape(-1, *[1] * (y.ndim - 1)) == nearest)).sum(axis=0)
     return cast(values - level, y.dtype), cast(level, y.dtype)

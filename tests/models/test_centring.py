@@ -104,6 +104,9 @@ FORMS = {
     "traced": lambda make, X: jax.jit(make)(X),
     "callable": lambda make, X: make(lambda x: X @ x),
     "sparse": lambda make, X: make(scipy.sparse.csr_array(X)),
+    "sparse with repeats": lambda make, X: make(
+        scipy.sparse.csr_array((np.tile(X / 2, 2).ravel(), np.tile(np.arange(3), 24), 6 * np.arange(13)))
+    ),
     "traced sparse": lambda make, X: jax.jit(make)(with_repeats(X)),
 }
 
