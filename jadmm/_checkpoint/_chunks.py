@@ -8,17 +8,20 @@ import os
 from typing import Any, Literal
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jadmm._checkpoint import _directory
-from jadmm._checkpoint._digests import fingerprint
+from jadmm._checkpoint._fingerprint import fingerprint
 from jadmm._checkpoint._format import fetch, store
 from jadmm._core import PyTree, cast, is_traced, replace, to_jax
-from jadmm._optimality import Goal, errors_of
+from jadmm._expressions import as_result, as_start, as_written
+from jadmm._optimality import Errors, Goal, default_tolerance, errors_of
 from jadmm._parallel import automatic_axes
 from jadmm._problem import History, Problem, Solution, Status
 from jadmm._solve import (
+    Task,
     checked,
     conclude,
     padding_allowed,
@@ -75,21 +78,22 @@ def solve_with_checkpoints(
         raise ValueError(f"every must be a positive integer, not {every!r}")
     _directory.require_writable(directory := _directory.as_path(path))
     identity, max_iter = fingerprint(problem), int(max_iter)
-    earlier = fetch(directory, problem, identity) if _directory.exists(directory) else None
+    earlier = fetch(directory, problem, identity).split if _directory.exists(directory) else None
     if earlier is not None and earlier.status.ndim:
         raise _directory.CheckpointError(f"the checkpoint at {directory} holds a batch of solutions")
-    if earlier is not None and (solution := _if_finished(problem, earlier, task.goal, max_iter, history)):
-        return solution
+    if earlier is not None and (solution := _if_finished(problem, earlier, task, max_iter, history)):
+        return as_written(problem, solution)
 
     done = 0 if earlier is None else int(earlier.iterations)
-    start, left = Start.of(problem, earlier or init, task.solver), max_iter - done
+    start, left = Start.of(problem._solved, as_start(problem, earlier or init), task.solver), max_iter - done
     taken = 0
     with watching(done) if progress else contextlib.nullcontext(), padding_allowed(history):
-        advance = resumable(task._replace(max_iter=cast(left, np.int32)), start, left if history else None, progress)
+        task = task._replace(problem=problem._solved, max_iter=cast(left, np.int32))
+        advance = resumable(task, start, left if history else None, progress)
         while True:
             chunk = advance(cast(min(taken + every, left), np.int32))
             status, taken = int(chunk.status), int(chunk.iterations)
-            solution = chunk if earlier is None else _joined(earlier, chunk)
+            solution = as_result(problem, chunk if earlier is None else _joined(earlier, chunk))
             # Values that are not numbers must not replace the last good ones.
             if status not in (Status.NON_FINITE, Status.INVALID_INPUT):
                 store(directory, solution, identity)
@@ -100,21 +104,30 @@ def solve_with_checkpoints(
     return solution
 
 
-def _if_finished(problem: Problem, stored: Solution, goal: Goal, max_iter: int, history: bool) -> Solution | None:
-    """The stored solution, if there is nothing left to do. Its claim to have converged is tested afresh."""
-    status = int(stored.status)
-    if status == Status.CONVERGED and not _meets(problem, stored.x, stored.dual, goal):
-        status = Status.MAX_ITERATIONS
+def _if_finished(problem: Problem, stored: Solution, task: Task, max_iter: int, history: bool) -> Solution | None:
+    """The stored solution, if there is nothing left to do. It may be another problem's, so it is assessed afresh."""
+    if stored.status != Status.CONVERGED and stored.iterations < max_iter:
+        return None
+    goal, is_converged = task.goal, stored.status == Status.CONVERGED
+    if (fine := task.double_goal) is not None:  # the point has been rounded, so only its record shows the last digits
+        is_converged &= fine.distance(Errors(stored.primal_residual, stored.dual_residual, stored.gap)) <= fine.tol
+        goal = replace(goal, tol=jnp.maximum(goal.tol, default_tolerance(goal.tol.dtype)))
+    meets, figures = _assessed(problem._solved, *problem._shifted(stored.x, stored.dual, 1.0), goal)
+    status = Status.CONVERGED if is_converged and meets else Status.MAX_ITERATIONS
     if status != Status.CONVERGED and stored.iterations < max_iter:
         return None
     records = _records(stored, max(max_iter, int(stored.iterations))) if history else None
-    return replace(stored, status=to_jax(np.int32(status)), history=records and History(*map(to_jax, records)))
+    return replace(
+        stored, status=to_jax(np.int32(status)), history=records and History(*map(to_jax, records)), **figures
+    )
 
 
 @jax.jit
-def _meets(problem: Problem, x: PyTree, dual: PyTree, goal: Goal) -> Array:
+def _assessed(problem: Problem, x: PyTree, dual: PyTree, goal: Goal) -> tuple[Array, dict[str, Array]]:
     with automatic_axes((problem, x, dual, goal)) as (problem, x, dual, goal):
-        return goal.distance(errors_of(problem, x, dual, goal if goal.is_gap else None)) <= goal.tol
+        errors = errors_of(problem, x, dual, goal if goal.is_gap else None)
+        figures = {"primal_residual": errors.primal, "dual_residual": errors.dual, "gap": errors.gap}
+        return goal.distance(errors) <= goal.tol, {"objective": problem.objective(x), **figures}
 
 
 def _records(solution: Solution, length: int) -> list[np.ndarray]:

@@ -121,7 +121,7 @@ def as_parameter(value: Any) -> Numeric:
         return complex(value)
     # A huge bound stands for an infinite one. Parameters that must be finite are checked by their owners.
     convert = functools.partial(as_array, may_overflow=True)
-    if isinstance(value, dict | tuple | list) and not is_array_like(value):
+    if isinstance(value, dict | tuple | list) and not (is_array_like(value) or is_sparse(value)):
         leaves = jax.tree.leaves(value, is_leaf=is_array_like)
         if isinstance(value, list) and len({np.shape(leaf) for leaf in leaves}) == 1:
             return convert(value)

@@ -14,6 +14,7 @@ from jadmm._linalg._dense import (
     orthonormalise,
     run_if,
     singular_values,
+    square_root,
     svd,
 )
 from jadmm._linalg._gram import Factor, Gram, Transform, along, diagonalise, materialise, total
@@ -79,6 +80,7 @@ __all__ = [
     "regularised_inverse",
     "run_if",
     "singular_values",
+    "square_root",
     "svd",
     "total",
 ]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import PyTree, divide, epsilon, noise, norm, own_settings, real_dtype, select
+from jadmm._core import PyTree, divide, epsilon, noise, norm, own_settings, real_dtype, safe_sqrt, select
 
 # Power iteration approaches from below and stops with about POWER_ERROR of the value missing.
 POWER_ERROR = 0.015
@@ -71,6 +71,14 @@ def _singular_values_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     return _guarded(lambda m: tuple(jnp.linalg.eigh(m)), matrix)
+
+
+def square_root(matrix: Array) -> Array:
+    """F with FᴴF = `matrix`, which is positive semidefinite. Each row keeps its digits, however small it is."""
+    sizes = jnp.sqrt(jnp.maximum(jnp.diagonal(matrix).real, 0))
+    inverse = divide(1, sizes)
+    values, vectors = eigh(inverse[:, None] * matrix * inverse)
+    return safe_sqrt(jnp.maximum(values, 0))[:, None] * hermitian(vectors) * sizes
 
 
 def cholesky(matrix: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jadmm._core import Module, Numeric, assign, is_array_like, static, to_jax
+from jadmm._core import Module, Numeric, assign, is_array_like, is_sparse, static, to_jax
 from jadmm._parallel import placed, placement_of
 from jadmm._problem._layout import blaming
 from jadmm.functions import Function, Smooth, Zero
@@ -50,7 +50,7 @@ class Block(Module):
     ) -> None:
         if callable(smooth) and not isinstance(smooth, Function | type):
             smooth = Smooth(smooth)
-        if isinstance(operator, dict):
+        if isinstance(operator, dict) and not is_sparse(operator):
             operator = {name: _converted(value) for name, value in operator.items()}
         else:
             operator = _converted(operator)

@@ -9,16 +9,20 @@ import pytest
 
 from jadmm import models, solve
 from jadmm._derivatives import _saddle
-from jadmm._derivatives._krylov import pseudo_solve
+from jadmm._derivatives._krylov import Uncertainty, pseudo_solve
 from jadmm._derivatives._saddle import Saddle, solve_saddle
 
 SIZE = 120
 BASIS = np.linalg.qr(np.random.default_rng(0).normal(size=(SIZE, SIZE)))[0]
 
 
+def exact(is_primal):
+    return Uncertainty(jnp.zeros(()), 0.0, jnp.asarray(is_primal))
+
+
 @jax.jit
-def iterate(matrix, rhs):
-    return pseudo_solve(lambda u: matrix @ u, rhs, jnp.zeros(()))
+def iterate(matrix, rhs, is_primal=False):
+    return pseudo_solve(lambda u: matrix @ u, rhs, exact(is_primal))
 
 
 @pytest.mark.parametrize("unreachable", [0.0, 1e-6, 1.0])
@@ -40,10 +44,20 @@ def test_a_system_that_is_out_of_reach_gives_nan(rng):
     assert np.isnan(iterate((BASIS * values) @ BASIS.T, rng.normal(size=SIZE))).all()
 
 
+@pytest.mark.parametrize("largest_dense", [1200, 0], ids=["dense", "matrix-free"])
+def test_a_direction_of_x_is_never_dropped(monkeypatch, largest_dense):
+    """The least eigenvalue is lost in rounding, so only a right-hand side that has no part in it can be solved for."""
+    monkeypatch.setattr(_saddle, "LARGEST_DENSE", largest_dense)
+    matrix = (BASIS * np.r_[1e-18, np.linspace(0.1, 1, SIZE - 1)]) @ BASIS.T
+    run = jax.jit(lambda rhs: solve_saddle(Saddle(lambda u: matrix @ u, None, jnp.ones(SIZE), exact(True)), rhs))
+    np.testing.assert_allclose(matrix @ run(BASIS[:, 5]), BASIS[:, 5], atol=1e-9)
+    assert np.isnan(run(BASIS[:, 5] + 1e-9 * BASIS[:, 0])).all()
+
+
 def test_an_unsymmetric_jacobian_gives_nan():
     @jax.jit
     def solve(matrix):
-        return solve_saddle(Saddle(lambda u: matrix @ u, None, jnp.ones(2), jnp.zeros(())), jnp.ones(2))
+        return solve_saddle(Saddle(lambda u: matrix @ u, None, jnp.ones(2), exact(True)), jnp.ones(2))
 
     np.testing.assert_allclose(solve(np.array([[2.0, 1], [1, 2]])), 1 / 3)
     assert np.isnan(solve(np.array([[2.0, 1], [0, 2]]))).all()
@@ -53,7 +67,8 @@ def test_a_row_of_rounding_noise_in_the_hessian_takes_its_units_from_a_constrain
     """As the height of a second-order cone has, on the cone's boundary."""
     matrix = np.array([[1.0, 1e-17, 1.0, 0.0], [1e-17, -1e-17, 1.0, 1.0], [1.0, 1.0, 0.0, 0.0], [0.0, 1.0, 0.0, 0.0]])
     uncancelled, rhs = np.where(np.abs(matrix) < 1e-16, np.eye(4), matrix), np.array([1.0, 3, 2, 5])
-    system = Saddle(lambda u: matrix @ u, lambda u: uncancelled @ u, jnp.array([1.0, 1.0, 0.0, 0.0]), jnp.zeros(()))
+    scale = jnp.array([1.0, 1.0, 0.0, 0.0])
+    system = Saddle(lambda u: matrix @ u, lambda u: uncancelled @ u, scale, exact(scale > 0))
     np.testing.assert_allclose(jax.jit(lambda rhs: solve_saddle(system, rhs))(rhs), np.linalg.solve(matrix, rhs))
 
 

@@ -11,7 +11,7 @@ import pytest
 from jadmm import AtMost, Block, Problem, Solution, Status, stack
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._derivatives import _saddle, _sensitivity, attach_derivatives
+from jadmm._derivatives import Record, _saddle, _sensitivity, attach_derivatives
 
 generator = np.random.default_rng(0)
 
@@ -26,7 +26,7 @@ def implicitly(problem, x, dual, objective):
     fields = dict.fromkeys(field.name for field in dataclasses.fields(Solution))
     fields |= {"_x": x, "_dual": dual, "objective": objective, "primal_residual": zero, "dual_residual": zero}
     fields |= {"status": jnp.int32(Status.CONVERGED), "_order": (problem._layout.names, problem._layout.constraints)}
-    solution = attach_derivatives(problem, jax.lax.stop_gradient(Solution(**fields)))
+    solution = attach_derivatives(problem, jax.lax.stop_gradient(Solution(**fields)), Record(jnp.array(True)))
     return solution.x, solution.dual, solution.objective
 
 
@@ -82,8 +82,7 @@ def test_lasso_with_features_in_very_different_units(every_method):
     compare(lambda *data: lasso(*data, columns, 1e6), DESIGN, TARGET, 1.0, keep=in_original_units)
 
 
-def test_single_precision_without_a_matrix(monkeypatch):
-    monkeypatch.setattr(_saddle, "LARGEST_DENSE", 0)
+def test_single_precision(every_method):
     target = DESIGN @ SIGNS + MISFIT
     compare(lasso, *map(np.float32, (DESIGN, target, 1.0)), transform=jax.jacfwd, tolerance=2e-4)
 

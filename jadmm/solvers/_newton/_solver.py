@@ -99,11 +99,12 @@ class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
         moves = setup.lengths(*optax.tree.sub((point.x, point.dual), old.centre))
         error = _length(side.gradient(centre, point), side.damping(centre))
         is_solved = error < RELATIVE_ERROR * norm(moves / jnp.sqrt(old.levels))
-        rounding = 2 * epsilon(length.dtype) * norm(unknown)
-        is_solved |= norm(direction) <= CLEARANCE * rounding
+        is_solved |= (length > 0.5) & (norm(direction) <= 2 * epsilon(length.dtype) * norm(unknown))
+        # The gradient has the unknown's rounding error, times the level of what the prox eliminates.
+        sizes, own = setup.lengths(point.x, point.dual), int(setup.plan.method.is_dual)
+        is_solved |= error <= epsilon(length.dtype) * sizes[own] * old.levels[1 - own] * jnp.sqrt(old.levels[own])
         steps = old.steps + 1
-        is_over = is_solved | (length * norm(direction) <= rounding) | (steps >= MOST_STEPS)
-        sizes = setup.lengths(point.x, point.dual)
+        is_over = is_solved | (length == 0) | (steps >= MOST_STEPS)
         speed = divide(moves[0] / old.levels[0], jnp.maximum(jnp.max(sizes), setup.plan.size))
         speed = jnp.where(speed > side.program.rounding, speed, 0) * (side.size <= FEW_UNKNOWNS)
         residual = jnp.max(divide(moves, old.levels * sizes[::-1]))
