@@ -162,7 +162,7 @@ def test_an_answer_from_elsewhere_may_be_nearly_zero():
 
 def test_residuals_are_a_pair_that_carries_its_gap_through_jit():
     residuals = jax.jit(kkt_residuals)(exponential(300.0), [np.array([5.0])])
-    primal, dual = residuals
+    primal, dual, _ = residuals
     assert primal == 0 < min(dual, residuals.gap)
 
 

@@ -98,7 +98,7 @@ def copy_as(array: Any, dtype: DTypeLike, *, may_overflow: bool = False) -> np.n
     size = array.size * dtype.itemsize
     memory = np.empty(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
-    result = memory[start : start + size].view(dtype).reshape(array.shape)
+    result: Any = memory[start : start + size].view(dtype).reshape(array.shape)
     overflows: list[str] = []
     with np.errstate(over="call", call=lambda kind, _: overflows.append(kind)):
         result[...] = array

@@ -42,14 +42,17 @@ def with_double(fn: Callable[..., PyTree], *arguments: PyTree) -> Any:
     leaves, structure = jax.tree.flatten(arguments)
     types = list(map(jax.typeof, leaves))
 
+    def flat(is_double: bool, *leaves: Array) -> PyTree:
+        return fn(is_double, *jax.tree.unflatten(structure, leaves))
+
     @functools.cache
     def traced(is_double: bool) -> tuple[Any, PyTree]:
         with _settings(is_double):
-            flat = jax.make_jaxpr(lambda *leaves: fn(is_double, *structure.unflatten(leaves)), return_shape=True)
-            return flat(*types)
+            return jax.make_jaxpr(functools.partial(flat, is_double), return_shape=True)(*types)
 
     jaxpr, results = traced(True)
-    return jax.tree.structure(results).unflatten(_call.bind(*leaves, jaxpr=jaxpr, single=lambda: traced(False)[0]))
+    found = _call.bind(*leaves, jaxpr=jaxpr, single=lambda: traced(False)[0])
+    return jax.tree.unflatten(jax.tree.structure(results), found)
 
 
 def _function(is_double: bool, jaxpr: Any, single: Callable[[], Any]) -> Callable[..., list[Array]]:

@@ -121,7 +121,7 @@ def _cost_of_feasibility(test: KKTTest, objective: Array) -> Array:
             outside = norm(group.map(lambda member, part: member.function._project(part), part) - part)
             holds.append(outside <= FEASIBLE * ROUNDING * epsilon(part.dtype) * norm(part))
     cost = finite_or(program.objective(x) - objective, jnp.inf)
-    return jnp.where(functools.reduce(jnp.logical_and, holds, True), jnp.maximum(cost, 0), jnp.inf)
+    return jnp.where(functools.reduce(jnp.logical_and, holds, jnp.array(True)), jnp.maximum(cost, 0), jnp.inf)
 
 
 def _is_finite_everywhere(member: Group) -> bool:

@@ -22,7 +22,8 @@ def newton_distance(
 
     It takes the smallest such blocks, as many as are cheap to factorise, and is 0 if there is none.
     """
-    free, size = [], 0
+    free: list[int] = []
+    size = 0
     for index, group in sorted(enumerate(program.groups), key=lambda pair: pair[1].size):
         if group.is_smooth and not group.batch and size + real_size(group.struct) <= FEW_UNKNOWNS:
             free, size = [*free, index], size + real_size(group.struct)
