@@ -14,9 +14,18 @@ from jadmm._core import PyTree, cast, divide, own_settings, replace, select, unf
 from jadmm._linalg import run_if
 from jadmm._optimality._bound import bounded_errors
 from jadmm._optimality._residuals import Errors, Goal, KKTTest
-from jadmm._optimality._scales import balanced_length
 from jadmm._parallel import per_device
-from jadmm._problem import Arrays, PrimalDual, Problem, Program, Units, largest_by_part, measure_units, rms
+from jadmm._problem import (
+    Arrays,
+    PrimalDual,
+    Problem,
+    Program,
+    Units,
+    balanced_length,
+    largest_by_part,
+    measure_units,
+    rms,
+)
 
 ZERO_X, ZERO_DUAL, NO_CHOICE = 1, 2, 4  # the bits of a choice of what to set to 0
 NEGLIGIBLE = 1e-4  # `kkt_residuals` tries 0 for an x or a dual that is this much smaller than the data suggest

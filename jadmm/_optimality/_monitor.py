@@ -9,8 +9,8 @@ from jax import Array
 
 from jadmm._core import Module, epsilon, replace, select, unfused
 from jadmm._optimality._certificates import accuracy, maxima, proves_infeasible, proves_unbounded
-from jadmm._optimality._scales import ROUNDING, balanced_length
-from jadmm._problem import PrimalDual, Program, Status, Units
+from jadmm._optimality._scales import ROUNDING
+from jadmm._problem import PrimalDual, Program, Status, Units, balanced_length
 
 SHORTEST_WINDOW = 25
 SHORTEST_WAIT = 100

@@ -15,9 +15,19 @@ from jax.typing import DTypeLike
 from jadmm._core import Module, Numeric, epsilon, inner, is_double, norm, squared, static, unfused
 from jadmm._optimality import _scales
 from jadmm._optimality._distance import newton_distance
-from jadmm._optimality._scales import Scale, member_rms
+from jadmm._optimality._scales import Scale
 from jadmm._optimality._subgradients import Stationarity, domain_normal, stationarity
-from jadmm._problem import Arrays, Group, PrimalDual, Program, Units, with_smooth_functions_moved
+from jadmm._problem import (
+    Arrays,
+    Group,
+    PrimalDual,
+    Program,
+    Units,
+    balanced_length,
+    credible_sizes,
+    member_rms,
+    with_smooth_functions_moved,
+)
 from jadmm.functions import Zero
 
 CANCELLED_STEP = 1e-2  # a variable near 0 takes prox steps as if it were this much of the largest
@@ -86,7 +96,7 @@ class KKTTest:
         self.written, self.program = program, with_smooth_functions_moved(program)
         self.units, self.point = units, point
         self.floor = _scales.fractions(program.precision).floor
-        self.length = _scales.balanced_length(self.program, units, point.x)
+        self.length = balanced_length(self.program, units, point.x)
         self.residual, self.rows = unfused(_scales.row_scales(self.program, units, point.x, self.length))
         self.smooth_value, self.slopes = self.program.smooth_gradient(point.x)
         pulls = self.program.adjoint(point.dual)
@@ -104,7 +114,7 @@ class KKTTest:
         """The test with scales that the point cannot inflate."""
         program, units, test = self.program, self.units, copy.copy(self)
         size = jnp.fmin(jnp.abs(objective), self._variation(self._reported()))
-        lengths, prices = _scales.credible_sizes(program, units, self.length, size)
+        lengths, prices = credible_sizes(program, units, self.length, size)
         test.rows, test.columns, magnitudes, duals = [], [], [], []
         for k, (row, rhs, part) in enumerate(zip(self.rows, program.rhs, units.row_parts, strict=True)):
             gain = jnp.where(units.row_gains[k] > 0, units.row_gains[k], 1 / units.rows[k])

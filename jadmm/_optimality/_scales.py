@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -13,10 +12,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jadmm._core import divide, epsilon, finite_or, geometric_mean, inner, is_double, noise, norm
-from jadmm._problem import Arrays, Group, Program, Units, largest_by_part, rms
+from jadmm._problem import Arrays, Group, Program, Units, by_part, rms
 
 OWN_SIZE = 30  # an entry whose terms are this much smaller than the others' is held to its own size
-CREDIBLE = 100  # how far a size at the point may exceed what the data and the objective account for
 ROUNDING = 8  # in machine precisions
 NUDGE = 0.1  # the relative move over which a function's values show its curvature
 
@@ -75,22 +73,6 @@ def _scrambled(x: Array, seed: int) -> Array:
     return jnp.where(noise(jax.ShapeDtypeStruct(x.shape, jnp.float32), seed) > 0, x, -x)
 
 
-def _by_part(units: Units, values: Iterable[Array]) -> Arrays:
-    return largest_by_part(values, units.group_parts, len(units.length), units.length[0].dtype)
-
-
-def member_rms(group: Group, x: Array) -> Array:
-    return group.norms(x) / math.sqrt(group.size)
-
-
-def balanced_length(program: Program, units: Units, x: Arrays) -> Arrays:
-    """For each part, the size of its largest variable in balanced units. A slack may be any size, and is left out."""
-    entries = zip(program.groups, x, units.gains, units.column_shapes, program.blocks, strict=True)
-    return _by_part(
-        units, (bool(run) * gain * member_rms(g, jnp.abs(part) * shape) for g, part, gain, shape, run in entries)
-    )
-
-
 def row_scales(program: Program, units: Units, x: Arrays, length: Arrays) -> tuple[Arrays, list[Scale]]:
     """Ax − b and its scale, for each constraint."""
     cancelled, floor = fractions(program.precision)
@@ -120,7 +102,7 @@ def column_scales(program: Program, units: Units, dual: Arrays, forces: list[lis
     cancelled = fractions(program.precision).cancelled
     uncancelled = program.adjoint([_scrambled(part, k) for k, part in enumerate(dual)])
     entries = zip(program.groups, uncancelled, units.gains, strict=True)
-    price = _by_part(units, (rms(jnp.abs(part) / group.spread(gain)) for group, part, gain in entries))
+    price = by_part(units, (rms(jnp.abs(part) / group.spread(gain)) for group, part, gain in entries))
 
     def scale(i: int) -> Scale:
         group, count = program.groups[i], math.sqrt(program.groups[i].size)
@@ -132,21 +114,6 @@ def column_scales(program: Program, units: Units, dual: Arrays, forces: list[lis
         return Scale(entry_scale(group.spread(whole), terms, typical, count), terms, jnp.minimum(typical, shared))
 
     return list(map(scale, range(len(program.groups))))
-
-
-def credible_sizes(program: Program, units: Units, length: Arrays, objective: Array) -> tuple[Arrays, Arrays]:
-    """For each part, the most that a balanced variable and a balanced multiplier count as in any scale.
-
-    A point may lie far out along a direction that changes neither the constraints nor the objective. So the limits come
-    from the data, and from what it takes to make an `objective` of this size. Data that say nothing set no limit.
-    """
-    share = objective / math.sqrt(sum(group.struct.size for group in program.groups))
-
-    def limits(data: Arrays, other: Arrays) -> Arrays:
-        pairs = zip(data, other, strict=True)
-        return tuple(jnp.where(own > 0, CREDIBLE * jnp.fmax(own, divide(share, by)), jnp.inf) for own, by in pairs)
-
-    return limits(units.extent, units.slope), limits(_by_part(units, units.group_slopes), length)
 
 
 def data_slopes(program: Program, units: Units) -> Arrays:
@@ -173,7 +140,7 @@ def curvature_slopes(program: Program, units: Units, x: Arrays, length: Arrays) 
     if program.has_smooth:
         changes = list(map(jnp.add, changes, _smooth_curvature(program, units, x, sizes)))
     # A multiplier is known as well as the least curved block fixes it.
-    flatness = _by_part(
+    flatness = by_part(
         units, (divide(1, geometric_mean(change / gain)) for change, gain in zip(changes, gains, strict=True))
     )
     shared = [

@@ -10,6 +10,7 @@ from jadmm._problem._point import Optionals, PrimalDual, origin
 from jadmm._problem._precision import can_widen, narrowed, widened
 from jadmm._problem._problem import Problem, require_sortable
 from jadmm._problem._program import Arrays, Program
+from jadmm._problem._sizes import balanced_length, by_part, credible_sizes, is_lost, member_rms
 from jadmm._problem._solution import ADVICE, History, Restart, Solution, Status, WrittenSolution
 from jadmm._problem._statement import Multiplier, Reading, Statement
 from jadmm._problem._text import function_text, membership_text, operator_text, sum_text, value_text
@@ -40,18 +41,23 @@ __all__ = [
     "Status",
     "Units",
     "WrittenSolution",
+    "balanced_length",
     "blaming",
     "block_placements",
+    "by_part",
     "can_widen",
+    "credible_sizes",
     "data_dtypes",
     "defined_start",
     "describe",
     "function_text",
     "in_precision",
+    "is_lost",
     "largest_by_part",
     "lift",
     "may_be_undefined",
     "measure_units",
+    "member_rms",
     "membership_text",
     "narrowed",
     "operator_text",

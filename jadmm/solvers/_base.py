@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import _core
-from jadmm._core import Checked, Module, Numeric, PyTree, cast, own_settings, replace
+from jadmm._core import Checked, Module, Numeric, PyTree, cast, own_settings, replace, select
 from jadmm._parallel import per_device
 from jadmm._problem import (
     Arrays,
@@ -22,6 +22,7 @@ from jadmm._problem import (
     Solution,
     Units,
     defined_start,
+    is_lost,
     measure_units,
     origin,
     with_smooth_functions_moved,
@@ -163,6 +164,9 @@ class Solver(Checked, Generic[PlanT, SetupT, IterateT]):
         program = self._program(problem)
         point = origin(program) if start is None else start.point(program)
         units = measure_units(program, None if start is None else point.x)
+        if start is not None and program.rhs:
+            is_dropped = is_lost(*jax.lax.stop_gradient((program, units, point.x)))
+            point = replace(point, x=select(is_dropped, program.zeros(), point.x))
         is_defined: Array | bool = True
         if units.origin is not None:
             x, is_defined = defined_start(with_smooth_functions_moved(program), point.x, units.origin)

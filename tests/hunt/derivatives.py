@@ -30,7 +30,7 @@ def _ridge_twice_constrained(A, b, weight):
     return Problem(blocks, jnp.tile(b, 2))
 
 
-FITS = {"ridge": _ridge, "lasso": _lasso, "ridge with repeated constraints": _ridge_twice_constrained}
+FITS = {"slope of ridge": _ridge, "slope of lasso": _lasso, "slope with repeated rows": _ridge_twice_constrained}
 
 
 class Slopes(NamedTuple):
@@ -51,7 +51,7 @@ def draw(name, dtype, rng):
     left, right = (np.linalg.qr(rng.normal(size=(side, COLUMNS)))[0] for side in (ROWS, COLUMNS))
     values = 10 ** (-decades * np.r_[0, 1, rng.random(COLUMNS - 2)])
     A, noise = (left * values @ right).astype(dtype).astype(float), rng.normal(size=ROWS)
-    if name != "lasso":
+    if FITS[name] is not _lasso:
         weight = float(dtype(10 ** (-2 * decades + rng.uniform(-2, 2))))
         b = A @ rng.normal(size=COLUMNS) + noise * 10 ** rng.uniform(-decades, 0)
         left, values, right = np.linalg.svd(A, full_matrices=False)

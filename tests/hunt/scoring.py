@@ -13,6 +13,7 @@ from tests.hunt.terms import Draw
 
 # A CONVERGED answer with a larger relative error is false.
 WRONG = {np.float64: 1e-3, np.float32: 3e-2}
+WRONG_X = {np.float64: 1e-2, np.float32: 1e-1}
 # An optimum counts as at least this much of the terms that cancel in it. Rounding the data moves it by eps of them.
 SMALLEST_OPTIMUM = {np.float64: 1e-7, np.float32: 1e-3}
 # The share down to which the manual promises a relative error, and so the one that a `gap` is held to.
@@ -20,7 +21,7 @@ SMALLEST_PROMISED = {np.float64: 1e-5, np.float32: 2e-2}
 
 
 class Outcomes(NamedTuple):
-    """For each draw. `errors` holds the relative error of the objective and the relative infeasibility."""
+    """For each draw. `errors` holds the relative errors of the objective, of the constraints and of a unique x."""
 
     status: np.ndarray
     iterations: np.ndarray
@@ -36,20 +37,18 @@ def rounded(tree, dtype):
     return jax.tree.map(lambda a: a.astype(np.result_type(dtype, np.complex64) if jnp.iscomplexobj(a) else dtype), tree)
 
 
-def problem_of(name, dtype, pool, fitted):
-    return STRUCTURES[name](Draw(pool, dtype), rounded(fitted, dtype)).problem
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def fit(name, pools):
     """The data that make each draw's point optimal, and that point."""
     return jax.lax.map(lambda pool: STRUCTURES[name](Draw(pool, np.float64))[1:4], pools)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _solve(name, dtype, solver, pools, fitted, options):
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _solve(name, dtype, solver, precision, pools, fitted, options):
     def one(pool, fitted):
-        solution = solve(problem_of(name, dtype, pool, fitted), getattr(solvers, solver)(), **options)
+        instance = STRUCTURES[name](Draw(pool, dtype), rounded(fitted, dtype))
+        method = solvers.Auto(newton=False) if solver == "ADMM" else getattr(solvers, solver)()
+        solution = solve(instance.problem, method, init=instance.start, precision=precision, **options)
         return solution.status, solution.iterations, solution.x
 
     return jax.vmap(one)(pools, fitted)
@@ -61,6 +60,8 @@ def true_errors(name, pools, fitted, best, dual, found, smallest):
         instance = STRUCTURES[name](Draw(pool, np.float64), fitted)
         problem = instance.problem
         sizes = jax.tree.map(lambda a, b: jnp.abs(a) + jnp.abs(b), best, found)
+        if instance.start is not None:  # an answer that is still far out does not excuse its own errors
+            sizes = jax.tree.map(lambda a, b: jnp.abs(a) + jnp.minimum(jnp.abs(b), jnp.max(jnp.abs(a))), best, found)
         values = jax.lax.map(problem.objective, jax.tree.map(lambda *x: jnp.stack(x), best, found)) - instance.constant
         bends = jax.jvp(problem.gradient, (best,), (best,))[1]
         pairs = zip(*map(jax.tree.leaves, (best, problem.adjoint(dual), bends)), strict=True)
@@ -82,19 +83,26 @@ def true_errors(name, pools, fitted, best, dual, found, smallest):
             size = jnp.maximum(size, problem.objective([smallest * unit for unit in instance.units]))
         # Taking the constant off again costs its rounding.
         error = jnp.maximum(jnp.abs(values[1] - values[0]) - 1e-15 * instance.constant, 0)
-        return jnp.stack([jnp.where(error == 0, 0, error / size), infeasibility])
+        distance = 0.0
+        if (unit := instance.x_units) is not None:
+            distance = jnp.max(jnp.abs(found[0] - best[0]) / unit) / jnp.max(jnp.abs(best[0]) / unit, initial=1)
+        return jnp.stack([jnp.where(error == 0, 0, error / size), infeasibility, distance])
 
     return jax.vmap(one)(pools, fitted, best, dual, found)
 
 
-def hunt(name, dtype, count, seed=0, solver="Auto", max_iter=3000, gap=None):
+def hunt(name, dtype, count, seed=0, solver="Auto", max_iter=3000, gap=None, precision=None):
     drawn = pools(count, seed)
     fitted, best, dual = fit(name, drawn)
-    status, iterations, found = _solve(name, dtype, solver, drawn, fitted, {"max_iter": max_iter, "gap": gap})
+    status, iterations, found = _solve(
+        name, dtype, solver, precision, drawn, fitted, {"max_iter": max_iter, "gap": gap}
+    )
     wrong, smallest = (WRONG[dtype], SMALLEST_OPTIMUM[dtype]) if gap is None else (3 * gap, SMALLEST_PROMISED[dtype])
     errors = np.asarray(true_errors(name, drawn, fitted, best, dual, rounded(found, np.float64), smallest))
     status = np.asarray(status)
-    is_wrong = (status == Status.CONVERGED) & ~(errors.max(axis=1) <= wrong)
+    is_wrong = (status == Status.CONVERGED) & ~np.all(
+        errors <= [wrong, wrong, np.inf if gap else WRONG_X[dtype]], axis=1
+    )
     return Outcomes(
         status, np.asarray(iterations), errors, is_wrong | np.isin(status, [Status.INFEASIBLE, Status.UNBOUNDED])
     )

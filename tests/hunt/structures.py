@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.sparse import BCOO
 
 from jadmm import AtMost, Block, Problem, stack
 from jadmm import functions as F
@@ -18,6 +19,7 @@ from jadmm import operators as ops
 from tests.hunt.terms import DIMENSIONLESS, ENTRYWISE, FUNCTIONS, OPERATORS, SHAPES, SMOOTH, VECTOR, N
 
 ROWS = 10
+STRONGLY_CONVEX = ("least squares", "logarithm", "entropy", "two barriers", "poisson")
 
 
 class Instance(NamedTuple):
@@ -27,6 +29,8 @@ class Instance(NamedTuple):
         row_units: The scaling of the rows.
         constant: A part of the objective that no x changes.
         units: The natural size of each variable, where the optimum may be 0 and so have none.
+        x_units: The same for the first variable, if it is unique and the data fix it well.
+        start: Where the solve starts, if not at 0.
     """
 
     problem: Problem
@@ -37,6 +41,8 @@ class Instance(NamedTuple):
     constant: Any = 0.0
     is_inequality: bool = False
     units: Any = None
+    x_units: Any = None
+    start: Any = None
 
 
 def _weight(d):
@@ -120,7 +126,8 @@ def analysis(kind, operator, name, d, fitted=None):
         fitted = -jax.grad(lambda x: smooth(x) + jnp.vdot(dual, K(x)).real)(point), K(point) - row * y
     tilt, b = fitted
     first = Block(F.Zero(), K, smooth=_tilted(smooth, tilt, constant), shape=jax.ShapeDtypeStruct(shape, d.dtype))
-    return Instance(Problem([first, Block(function, -row, shape=target.shape)], b), fitted, x, dual, 1.0, constant)
+    problem = Problem([first, Block(function, -row, shape=target.shape)], b)
+    return Instance(problem, fitted, x, dual, 1.0, constant, x_units=units if kind in STRONGLY_CONVEX else None)
 
 
 def composite(kind, name, domain, d, fitted=None, is_coupled=False, shape=VECTOR):
@@ -143,9 +150,8 @@ def composite(kind, name, domain, d, fitted=None, is_coupled=False, shape=VECTOR
     block = Block(
         function, smooth=None if is_coupled else cost, domain=inside, shape=jax.ShapeDtypeStruct(shape, d.dtype)
     )
-    return Instance(
-        Problem([block], smooth=(lambda x: cost(x[0])) if is_coupled else None), fitted, x, {}, 1.0, constant
-    )
+    problem = Problem([block], smooth=(lambda x: cost(x[0])) if is_coupled else None)
+    return Instance(problem, fitted, x, {}, 1.0, constant, x_units=units if kind in STRONGLY_CONVEX else None)
 
 
 def program(is_quadratic, d, fitted=None):
@@ -198,7 +204,95 @@ def consensus(d, fitted=None):
         x, dual = [jnp.tile(z, (3, 1)), z], shares - shares.mean(axis=0) + (v - penalty.prox(v, step)) / step / 3
         fitted = jax.vmap(lambda A, price: A @ (z + jnp.linalg.solve(A.T @ A, price)))(matrices, dual)
     agents = stack(lambda A, b: Block(F.LeastSquares(A, b)), matrices, fitted, separate=True)
-    return Instance(Problem([agents, Block(penalty, -ops.Broadcast(3))], 0.0), fitted, x, dual)
+    return Instance(Problem([agents, Block(penalty, -ops.Broadcast(3))], 0.0), fitted, x, dual, x_units=unit)
+
+
+def _binary(values):
+    """The nearest powers of two, by which any precision multiplies exactly."""
+    return 2 ** jnp.round(jnp.log2(values))
+
+
+def _eighths(values):
+    return jnp.round(8 * values) / 8
+
+
+def flat_program(is_split, d, fitted=None):
+    """A linear program whose solutions fill a ray, with a start far along it. A split free variable makes one."""
+    weight, rows = _weight(d), d.decades("row", 4) * d.spread("rows", 3, (5,))
+    units = _binary(d.decades("unit", 4) * d.spread("units", 2, VECTOR))
+    ray = np.array([0, 0, 0, 0, 1, 1, 0, 0] if is_split else [1, 2, 0, 1, 1, 1, 0, 0], d.dtype)
+    x = dual = None
+    if fitted is None:
+        A = d.normal("A", (5, N))
+        A = rows[:, None] * A.at[:, 5].set(-A[:, :5] @ ray[:5]) / units
+        x, dual = [(np.arange(N) < 5) * units * d.positive("x", VECTOR)], weight * d.normal("dual", (5,)) / rows
+        fitted = A, (np.arange(N) > 5) * weight / units * d.positive("reduced", VECTOR) - dual @ A, A @ x[0]
+    A, cost, b = fitted
+    start = [units * (d.positive("start", VECTOR) + ray * 10 ** (20 * d.uniform("far")))]
+    return Instance(Problem([Block(F.Linear(cost), A, domain=F.NonNegative())], b), fitted, x, dual, rows, start=start)
+
+
+def network(nodes, d, fitted=None):
+    """Least-cost flow: sparse, of deficient rank, and degenerate in both the flows and the prices."""
+    generator, edges = np.random.default_rng(0), 3 * nodes
+    tails = np.arange(edges) % nodes
+    heads = (tails + np.r_[np.ones(nodes, int), generator.integers(2, nodes, edges - nodes)]) % nodes
+    rows, units = (
+        d.decades("row", 4) * d.spread("rows", 2, (nodes,)),
+        d.decades("unit", 4) * d.spread("units", 2, (edges,)),
+    )
+    x = dual = None
+    if fitted is None:
+        values = jnp.concatenate([rows[tails] / units, -rows[heads] / units])
+        A = jnp.zeros((nodes, edges)).at[np.r_[tails, heads], np.tile(np.arange(edges), 2)].set(values)
+        is_used, weight = d.sometimes("used", (edges,), 0.25), _weight(d)
+        x, dual = [is_used * units * d.positive("x", (edges,))], weight * d.normal("dual", (nodes,)) / rows
+        reduced = ~is_used * ~d.sometimes("tie", (edges,), 0.1) * weight / units * d.positive("reduced", (edges,))
+        fitted = values, reduced - dual @ A, A @ x[0]
+    values, cost, b = fitted
+    A = ops.Sparse(BCOO((values, np.c_[np.r_[tails, heads], np.tile(np.arange(edges), 2)]), shape=(nodes, edges)))
+    return Instance(Problem([Block(F.Linear(cost), A, domain=F.NonNegative())], b), fitted, x, dual, rows)
+
+
+def baseline(decades, d, fitted=None):
+    """Least squares with a column of ones and one on a large baseline."""
+    level, unit = _binary(10 ** (decades * d.uniform("level"))), _binary(d.decades("unit", 3))
+    x = dual = None
+    if fitted is None:
+        A, w = _eighths(d.normal("A", (20, 4))).at[:, 0].set(1), d.normal("w", (4,))
+        residual = (noise := d.normal("noise", (20,))) - A @ jnp.linalg.lstsq(A, noise)[0]
+        x, dual = [w.at[0].add(-level * w[1]) * unit, residual], -residual
+        fitted = A.at[:, 1].add(level) / unit, A @ w + residual
+    problem = Problem([Block(F.Zero(), fitted[0]), Block(F.SquaredL2Norm(), 1.0)], fitted[1])
+    return Instance(problem, fitted, x, dual, x_units=unit * jnp.ones(4, d.dtype).at[0].set(level))
+
+
+def tiny_rows(d, fitted=None):
+    """The nearest point of a polyhedron, some of whose rows are tiny, from a start that may be far away."""
+    rows, unit = (
+        jnp.where(d.sometimes("tiny", (5,), 0.4), 10 ** (-14 * d.uniform("size", (5,))), 1),
+        d.decades("unit", 3),
+    )
+    x = dual = None
+    if fitted is None:
+        A, is_active = d.normal("A", (5, N)), ~d.sometimes("loose", (5,))
+        point, price = d.normal("x", VECTOR), is_active * d.positive("price", (5,))
+        x, dual = [unit * point], unit * price / rows
+        fitted = rows[:, None] * A, unit * rows * (A @ point + ~is_active), unit * (point + price @ A)
+    A, b, centre = fitted
+    start = [unit * d.normal("start", VECTOR) * 10 ** (10 * d.uniform("far")) * d.sometimes("warm")]
+    problem = Problem([Block(F.LeastSquares(1.0, centre), A)], AtMost(b))
+    return Instance(problem, fitted, x, dual, rows, is_inequality=True, x_units=unit, start=start)
+
+
+def hidden_constant(is_curved, d, fitted=None):
+    """Costs on a simplex with a large common part, which the multiplier cancels."""
+    weight, level = _binary(_weight(d)), _binary(10 ** (5 * d.uniform("level")))
+    costs = jnp.argsort(d.normal("order", VECTOR)).astype(d.dtype) / 4
+    x = [jax.nn.softmax(-costs) if is_curved else (costs == 0).astype(d.dtype)]
+    dual = -weight * (level + is_curved * (1 - jax.nn.logsumexp(-costs)))[None]
+    function = F.PlusLinear(F.Entropy(weight) if is_curved else F.NonNegative(), weight * (level + costs))
+    return Instance(Problem([Block(function, np.ones((1, N), d.dtype))], 1.0), (), x, dual, x_units=1 / N)
 
 
 PAIRS = [
@@ -277,4 +371,14 @@ STRUCTURES = {
     "quadratic program": functools.partial(program, True),
     **{f"exact fit, {name}": functools.partial(exact_fit, name) for name in ("SquaredL2Norm", "L1Norm")},
     "consensus": consensus,
+    "split free variable": functools.partial(flat_program, True),
+    "ray of solutions": functools.partial(flat_program, False),
+    "small network": functools.partial(network, 12),
+    "large network": functools.partial(network, 110),  # ADMM goes first
+    "large baseline": functools.partial(baseline, 5),
+    "huge baseline": functools.partial(baseline, 12.5),
+    "tiny rows": tiny_rows,
+    "hidden constant, entropy": functools.partial(hidden_constant, True),
+    "hidden constant, vertex": functools.partial(hidden_constant, False),
 }
+DOUBLE_ONLY = {"huge baseline"}  # single precision cannot hold their data
