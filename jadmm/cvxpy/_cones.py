@@ -66,10 +66,9 @@ def as_piece(constraint: cp.Constraint) -> DualValue:
     if isinstance(constraint, SvecPSD):
         return as_piece(cp.PSD(_unpacked(args[0], constraint.cone_sizes()[0])))
     if isinstance(constraint, cp.SOC):
-        points = cp.hstack([_column(args[0]), _rows(constraint)])
-        return DualValue(ConvexPiece(second_order, points, rank=1), operator.neg)
-    if isinstance(constraint, RSOC):
-        return _rotated(constraint)
+        return _second_order(constraint, np.eye(1))
+    if isinstance(constraint, RSOC):  # ‖x‖² ≤ 2tu with t, u ≥ 0 is that cone in (t + u) / √2, (t − u) / √2 and x
+        return _second_order(constraint, np.array([[1, 1], [1, -1]]) / 2**0.5)
     if isinstance(constraint, cp.ExpCone):
         return DualValue(ConvexPiece(exponential, _columns(*args), rank=1), operator.neg)
     if isinstance(constraint, cp.PowCone3D):
@@ -120,20 +119,18 @@ def _columns(*args: cp.Expression) -> cp.Expression:
     return cp.hstack([_column(arg) for arg in args])
 
 
-def _rows(cone: cp.SOC | RSOC) -> cp.Expression:
-    """The real vectors whose norms the cone bounds, one in each row."""
-    count, X = cone.args[0].size, cone.args[-1]
-    X = cp.abs(X) if X.is_complex() else X
-    return cp.reshape(X.T if cone.axis == 0 else X, (count, X.size // max(count, 1)), "C")
-
-
-def _rotated(cone: RSOC) -> DualValue:
-    """‖x‖² ≤ 2tu with t, u ≥ 0 is the second-order cone in (t + u) / √2, (t − u) / √2 and x."""
-    turn = np.array([[1, 1], [1, -1]]) / 2**0.5  # which is its own inverse
-    points = cp.hstack([_columns(*cone.args[:2]) @ turn, _rows(cone)])
+def _second_order(cone: cp.SOC | RSOC, turn: np.ndarray) -> DualValue:
+    """A row has the cone's bounds times `turn`, which is its own inverse, and the real and imaginary parts of x."""
+    *bounds, X = cone.args
+    count, heads = bounds[0].size, len(bounds)
+    X = cp.reshape(X.T if cone.axis == 0 else X, (count, X.size // max(count, 1)), "C")
+    parts = [cp.real(X), cp.imag(X)] if X.is_complex() else [X]
+    points = cp.hstack([_columns(*bounds) @ turn if heads > 1 else _column(*bounds), *parts])
 
     def read(normal: Numeric) -> Numeric:
-        return -library(normal).concatenate([normal[:, :2] @ turn, normal[:, 2:]], axis=1)
+        tail = normal[:, heads : heads + X.shape[1]]
+        tail = tail + 1j * normal[:, heads + X.shape[1] :] if X.is_complex() else tail
+        return -library(normal).concatenate([normal[:, :heads] @ turn, tail], axis=1)
 
     return DualValue(ConvexPiece(second_order, points, rank=1), read)
 

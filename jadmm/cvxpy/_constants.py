@@ -18,22 +18,14 @@ from jadmm._core import Numeric, is_sparse, is_traced
 from jadmm.cvxpy._affine import applied
 from jadmm.cvxpy._matrices import dense
 from jadmm.cvxpy._releases import HuberAtom, HuberPerspectiveAtom
-from jadmm.models._data import library
 
 
-class CholeskyFactor(cp.Parameter):
-    """An R with RᴴR = P, for a positive semidefinite P that depends on parameters."""
+class MatrixFunction(cp.Parameter):
+    """The value of `function`, which keeps the shape, at a matrix that depends on parameters."""
 
-    def __init__(self, matrix: cp.Expression) -> None:
+    def __init__(self, function: Callable[[Numeric], Numeric], matrix: cp.Expression) -> None:
         super().__init__(matrix.shape, complex=matrix.is_complex())
-        self.matrix = matrix
-
-    def of(self, P: Numeric) -> Numeric:
-        xp = library(P := dense(P))
-        P = (P + P.conj().T) / 2
-        # A shift at the level of rounding lets a singular matrix through. Unlike an eigenbasis, this has derivatives.
-        info = np.finfo(P.dtype)
-        return xp.linalg.cholesky(P + (8 * info.eps * xp.trace(P).real + info.tiny**0.5) * np.eye(len(P))).conj().T
+        self.function, self.matrix = function, matrix
 
 
 class Constants:
@@ -57,8 +49,8 @@ class Constants:
         return value if is_traced(value) or expression.shape else value.item()
 
     def _value(self, expression: cp.Expression) -> Numeric:
-        if isinstance(expression, CholeskyFactor):
-            return expression.of(self(expression.matrix))
+        if isinstance(expression, MatrixFunction):
+            return expression.function(self(expression.matrix))
         if isinstance(expression, cp.Parameter):
             return self._given[expression.id] if expression.id in self._given else value_of(expression)
         if not expression.size:
@@ -90,15 +82,23 @@ def unspread(expression: cp.Expression) -> cp.Expression:
     return expression
 
 
-def held_value(leaf: cp.Parameter | cp.Variable) -> Numeric:
+def held_value(leaf: cp.Expression) -> Numeric:
     return leaf.value if leaf.sparse_idx is None else leaf.value_sparse
 
 
 def value_of(parameter: cp.Parameter) -> Numeric:
-    """The value that a parameter holds now."""
+    """The value that a parameter holds now, without the rounding by which CVXPY lets it miss its sign."""
     if (value := held_value(parameter)) is None:
         raise cp.error.ParameterError(f"the parameter {parameter.name()} has no value")
-    return _shaped(value, parameter)
+    value = _shaped(value, parameter)
+    sign = 1 if parameter.is_nonneg() else -1 if parameter.is_nonpos() else 0
+    return np.where(sign * value < 0, 0.0, value) if sign and not is_sparse(value) else value
+
+
+def is_infinite(leaf: cp.Expression) -> bool:
+    """Whether it is a constant or a parameter that holds an infinite entry now."""
+    value = held_value(leaf) if isinstance(leaf, cp.Constant | cp.Parameter) else None
+    return value is not None and bool(np.isinf(value.tocoo().data if is_sparse(value) else value).any())
 
 
 def _shaped(value: Numeric, expression: cp.Expression) -> Numeric:

@@ -98,8 +98,8 @@ class Coordinates:
         flat = unknown.ravel()
         return flat if len(self.columns[unknown.name]) == unknown.size else concatenate([flat.real, flat.imag])
 
-    def value(self, variable: cp.Variable, x: Mapping[str, Numeric]) -> Numeric:
-        """The value of a variable, with exactly the sign and the symmetry that it was declared with."""
+    def value(self, variable: cp.Variable, x: Mapping[str, Numeric], exactly: bool = True) -> Numeric:
+        """The value of a variable, by default with `exactly` the sign and the symmetry that it was declared with."""
         own = self._placements[variable.id]
         value = x[own.unknown.name]
         if not own.is_whole and is_traced(value):
@@ -107,11 +107,11 @@ class Coordinates:
             value = jnp.zeros(variable.size, terms.dtype).at[rows].add(terms).reshape(variable.shape)
         elif not own.is_whole:
             value = (own.basis @ value[own.span]).reshape(variable.shape)
-        elif is_declared_hermitian(variable):
+        elif exactly and is_declared_hermitian(variable):
             value = (value + value.swapaxes(-1, -2).conj()) / 2
         signs = variable.attributes
         for sign, is_signed in (1, signs["nonneg"] or signs["pos"]), (-1, signs["nonpos"] or signs["neg"]):
-            if is_signed:
+            if exactly and is_signed:
                 error = library(value).where(sign * value < 0, value, 0)
                 value = value - (jax.lax.stop_gradient(error) if is_traced(error) else error)
         return value

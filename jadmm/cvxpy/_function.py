@@ -17,6 +17,7 @@ from jadmm import _solve, _stated
 from jadmm._core import Numeric, PyTree, as_array, exportable, own_settings, replace, static
 from jadmm._problem import Solution, Status, blaming
 from jadmm.cvxpy._constants import value_of
+from jadmm.cvxpy._factors import is_semidefinite
 from jadmm.cvxpy._method import own_options
 from jadmm.cvxpy._translation import Translation
 
@@ -80,7 +81,8 @@ def function(
     @jax.jit
     def solved(values: list[Array], init: Solution | None) -> tuple[tuple[Array, ...], Solution]:
         with own_settings():
-            translated = translation.problem(fixed | dict(zip(ids, map(_patterned, parameters, values), strict=True)))
+            data = translation.data(fixed | dict(zip(ids, map(_patterned, parameters, values), strict=True)))
+            translated = translation.problem(data)
         found = _stated.solve(translated, **options, init=init)
         with own_settings():
             solution = _restated(problem, translation, found, list(map(_has_its_sign, parameters, values)))
@@ -132,6 +134,8 @@ def _patterned(parameter: cp.Parameter, value: Array) -> Array:
 
 def _has_its_sign(parameter: cp.Parameter, value: Array) -> Array:
     """The problem was found convex for the declared sign, and may not be for the other."""
+    if parameter.ndim == 2 and (parameter.attributes["PSD"] or parameter.attributes["NSD"]):
+        return is_semidefinite(value if parameter.attributes["PSD"] else -value)
     sign = 1 if parameter.is_nonneg() else -1 if parameter.is_nonpos() else 0
     return ~jnp.any(sign * value.real < 0)
 

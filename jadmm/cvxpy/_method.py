@@ -17,8 +17,9 @@ from cvxpy.reductions.solution import Solution as CvxpySolution
 from jadmm import _solve, _stated
 from jadmm._core import Numeric
 from jadmm._problem import ADVICE, Solution, Status
+from jadmm.cvxpy._check import require_agreement
 from jadmm.cvxpy._releases import RSOC
-from jadmm.cvxpy._translation import Translation
+from jadmm.cvxpy._translation import Data, Translation
 
 STATUSES = {Status.CONVERGED: cp.OPTIMAL, Status.INFEASIBLE: cp.INFEASIBLE, Status.UNBOUNDED: cp.UNBOUNDED}
 OTHER_MODES = {"gp": "geometric programs", "qcp": "quasiconvex programs", "nlp": "non-convex programs"}
@@ -39,6 +40,9 @@ def solve(
 ) -> float:
     """What `problem.solve(method="jadmm", ...)` calls. Sets the status, the value, the variables and the dual values.
 
+    An answer is `"optimal"` only if CVXPY's own values of the objective and the constraints there are those of the
+    translated problem. Otherwise this raises a `SolverError`.
+
     A solve that stops short of its tolerance has the status `"user_limit"`, and warns. jadmm's own solution is in
     `problem.solver_stats.extra_stats`.
 
@@ -58,11 +62,11 @@ def solve(
     """
     options = own_options(problem, solver, options)
     began = time.perf_counter()
-    memory = _memories.get(problem) or _Memory(Translation(problem))
-    if memory.translation.reduction.frozen and problem in _memories:
+    memory = _memories.get(problem)
+    if memory is None or not memory.translation.reduction.still_serves(problem):
         memory = _Memory(Translation(problem))
     _memories[problem], translation = memory, memory.translation
-    translated = translation.problem({})
+    translated = translation.problem(data := translation.data({}))
     if warm_start:
         options.setdefault("init", memory.solution or translation.coordinates.start(problem.variables()))
     if verbose:
@@ -71,11 +75,13 @@ def solve(
     with warnings.catch_warnings(action="ignore", category=_solve.ConvergenceWarning):
         solution = _stated.solve(translated, **options)
         status = Status(int(solution.status))
-        duals = _certificate(problem, translation, options) if status == Status.INFEASIBLE else {}
+        duals = _certificate(problem, translation, data, options) if status == Status.INFEASIBLE else {}
     if verbose:
         print(solution)
     if status in (Status.NON_FINITE, Status.INVALID_INPUT):
         raise cp.SolverError(f"jadmm failed: {solution}. {ADVICE[status]}")
+    if status == Status.CONVERGED:
+        require_agreement(translation, data, _on_host(solution.x))
 
     has_point = status not in (Status.INFEASIBLE, Status.UNBOUNDED)
     memory.solution = solution if has_point else None
@@ -88,13 +94,7 @@ def solve(
     outcome = CvxpySolution(
         STATUSES.get(status, cp.USER_LIMIT), translation.reduction.sign * value, values, duals, stats
     )
-    with np.errstate(invalid="ignore", divide="ignore"):
-        problem.unpack(outcome)
-    # CVXPY has no public way to set these two. It evaluates the objective, which is not finite a rounding error
-    # outside its domain.
-    problem._solver_stats = SolverStats.from_dict(stats, "jadmm")
-    if not np.isfinite(problem.value):
-        problem._value = outcome.opt_val
+    _unpack(problem, outcome)
     if status not in STATUSES:
         message = f"jadmm did not converge: {solution}. {ADVICE[status].replace('init=solution', 'warm_start=True')}"
         warnings.warn(message, _solve.ConvergenceWarning, stacklevel=3)
@@ -114,6 +114,26 @@ def own_options(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> di
     if options.pop("enforce_dpp", False) and not problem.is_dpp():
         raise cp.error.DPPError("the problem is not DPP, which enforce_dpp=True asks for; jadmm does not need it")
     return options | {"solver": solver}
+
+
+def _unpack(problem: cp.Problem, outcome: CvxpySolution) -> None:
+    # CVXPY's last step is to evaluate the objective. Just outside its domain that is not finite, or it is an error, as
+    # for the eigenvalues of a matrix that is symmetric only to the tolerance.
+    try:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            problem.unpack(outcome)
+        value = problem.value
+    except ValueError as error:
+        if "Hermitian" not in str(error):
+            raise
+        value = np.nan
+    # It has no public way to set these.
+    problem._value = value if np.isfinite(value) else outcome.opt_val
+    problem._status, problem._solution = outcome.status, outcome
+    problem._solver_stats = SolverStats.from_dict(outcome.attr, "jadmm")
+    for cone in problem.constraints:  # their dual values came in one array, which is complex if x is
+        for bound in cone.dual_variables[:-1] if isinstance(cone, cp.SOC | RSOC) else ():
+            bound.save_value(None if bound.value is None else np.real(bound.value))
 
 
 def _on_host(tree: Any) -> Any:
@@ -146,10 +166,12 @@ def _as_saved(constraint: cp.Constraint, dual: Numeric) -> Numeric | list[Numeri
     return dual if np.ndim(dual) else dual.item()
 
 
-def _certificate(problem: cp.Problem, translation: Translation, options: dict[str, Any]) -> dict[int, Numeric]:
+def _certificate(
+    problem: cp.Problem, translation: Translation, data: Data, options: dict[str, Any]
+) -> dict[int, Numeric]:
     """Dual values that prove infeasibility, as CVXPY gives. The largest has magnitude 1."""
     cold = {name: value for name, value in options.items() if name != "init"}
-    solution = _stated.solve(translation.problem({}, elastic=True), **cold)
+    solution = _stated.solve(translation.problem(data, elastic=True), **cold)
     duals = _duals(problem, translation, solution) if solution.converged else {}
     largest = max((np.abs(dual).max(initial=0) for dual in duals.values()), default=0)
     return {key: dual / (largest or 1) for key, dual in duals.items()}

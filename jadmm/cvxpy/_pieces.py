@@ -13,8 +13,9 @@ from jadmm._core import Numeric, Shape
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Limit:
-    """The constraint that the pieces which name it add up to at most `bound`, a constant."""
+    """The constraint that the pieces which name it add up to at most `bound`, a constant. They stand for `total`."""
 
+    total: cp.Expression
     bound: cp.Expression
 
 
@@ -28,6 +29,7 @@ class ConvexPiece:
         rank: If the piece treats units of its argument apart, so that alike pieces can be joined, the number of last
             axes that a unit has: 0 for entries, 1 for rows and 2 for matrices.
         in_rows: The same piece in a form that has a rank, if this one has none.
+        written: The argument before it was made affine.
     """
 
     make: Callable[..., Any]
@@ -36,6 +38,7 @@ class ConvexPiece:
     rank: int | None = None
     in_rows: ConvexPiece | None = None
     limit: Limit | None = None
+    written: cp.Expression = None
 
     @property
     def unit(self) -> Shape:
@@ -44,7 +47,9 @@ class ConvexPiece:
     def mapped(self, change: Callable[[cp.Expression], cp.Expression], limit: Limit | None = None) -> ConvexPiece:
         """The piece with another argument, as a term of `limit` if there is one."""
         in_rows = self.in_rows and self.in_rows.mapped(change, limit)
-        return dataclasses.replace(self, argument=change(self.argument), in_rows=in_rows, limit=limit)
+        return dataclasses.replace(
+            self, argument=change(self.argument), in_rows=in_rows, limit=limit, written=self.argument
+        )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from cvxpy.utilities.solver_context import SolverInfo
 
 from jadmm._core import is_sparse
 from jadmm.cvxpy._cones import as_piece, excess
-from jadmm.cvxpy._constants import held_value
+from jadmm.cvxpy._constants import held_value, is_infinite
 from jadmm.cvxpy._pieces import ConvexPiece, DualValue, Limit
 from jadmm.cvxpy._releases import PerspectiveAtom
 from jadmm.cvxpy._terms import BALLS, LINEAR, SPECTRAL_ATOMS, Weight, as_quadratic, as_squares, catalogued, summands
@@ -30,14 +30,16 @@ CONES = frozenset({cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D,
 
 
 class Reduction:
-    """A problem as pieces whose arguments are affine. Parameters stay symbolic, so it serves for all their values.
+    """A problem as pieces whose arguments are affine. Parameters stay symbolic, so it serves for their other values.
 
     Attributes:
         sign: −1 if the problem maximises, in which case the pieces are those of the negative objective.
+        objective: What they minimise.
         constant: The part of that objective which has no variable.
         variables: By id, the problem's own and those that the reduction made.
         written: The ids of the problem's own.
         frozen: The parameters whose present values one of CVXPY's reductions has taken for constants.
+        forms: The quadratic forms that are not in a sum of pieces, each with the squares that replace it.
     """
 
     def __init__(self, problem: cp.Problem) -> None:
@@ -47,11 +49,13 @@ class Reduction:
         self.variables: dict[int, cp.Variable] = {}
         self.written = {variable.id for variable in problem.variables()}
         self.frozen: list[cp.Parameter] = []
+        self._infinite = _infinite_parameters(problem)
+        self.forms: list[tuple[cp.QuadForm, cp.Expression]] = []
         self.duals: dict[int, DualValue | None] = {}
         self._reduced: dict[int, tuple[cp.Expression, cp.Expression]] = {}
         self._counts = collections.Counter(map(type, _atoms([problem.objective, *problem.constraints])))
         terms = list(summands(problem.objective.expr, cp.Constant(self.sign)))
-        self.constant = _constant_part(terms)
+        self.objective, self.constant = self.sign * problem.objective.expr, _constant_part(terms)
         with _without_values(problem.variables()):
             for variable in problem.variables():
                 self._declare(variable)
@@ -59,6 +63,10 @@ class Reduction:
             for constraint in problem.constraints:
                 if constraint.id not in self.duals:
                     self.duals[constraint.id] = self._add_constraint(constraint)
+
+    def still_serves(self, problem: cp.Problem) -> bool:
+        """Whether it holds for the values that the parameters have now."""
+        return not self.frozen and _infinite_parameters(problem) <= self._infinite
 
     def _declare(self, variable: cp.Variable) -> None:
         if variable.id in self.variables:
@@ -78,9 +86,9 @@ class Reduction:
                 continue
             piece, rest = self._catalogued(atom, weight, limit) or (None, atom)
             if piece is not None:
-                self.pieces.append(piece.mapped(self._affine, limit))
+                self.pieces.append(piece.mapped(self.affine, limit))
             if rest is not None:
-                self.pieces.append(ConvexPiece(LINEAR, self._affine(rest), (weight,), 0, limit=limit))
+                self.pieces.append(ConvexPiece(LINEAR, rest, (weight,), 0).mapped(self.affine, limit))
 
     def _catalogued(
         self, atom: cp.Expression, weight: Weight, limit: Limit | None
@@ -90,6 +98,8 @@ class Reduction:
         if is_rare and limit is None and isinstance(atom, cp.QuadForm) and (piece := as_quadratic(atom, weight)):
             return piece, None
         found = catalogued(atom, weight)
+        if found is not None and _has_infinite(found[0].argument):  # only an inequality can hold one
+            return None
         if found is None or is_rare or isinstance(atom, SPECTRAL_ATOMS):
             return found
         return found if (found[0].in_rows or found[0]).rank is not None else None
@@ -107,20 +117,22 @@ class Reduction:
             return DualValue(limit, lambda multiplier: multiplier.reshape(constraint.shape))
         dual = as_piece(constraint)
         assert isinstance(dual.source, ConvexPiece)
-        self.pieces.append(piece := dual.source.mapped(self._affine))
+        self.pieces.append(piece := dual.source.mapped(self.affine))
         return DualValue(piece, dual.read)
 
     def _add_limit(self, difference: cp.Expression) -> Limit | None:
         """`difference <= 0` as a level set of its terms, if that is a ball or spares a semidefinite cone."""
         terms = list(summands(difference, cp.Constant(1.0)))
         bound, varying = -_constant_part(terms), [term for term in terms if term[0].variables()]
+        total = difference + bound
         if any(self._is_spectral(atom) for atom, _ in varying):
             if not bound.is_nonneg():  # the set may be empty, which a solve can certify only of a constraint
-                self._add_constraint((slack := cp.Variable()) == bound)
-                varying, bound = [*varying, (slack, cp.Constant(-1.0))], cp.Constant(0.0)
+                slack = cp.Variable()
+                self._add_constraint(slack <= bound if _has_infinite(bound) else slack == bound)
+                varying, total, bound = [*varying, (slack, cp.Constant(-1.0))], total - slack, cp.Constant(0.0)
         elif len(varying) != 1 or not bound.is_nonneg() or bound.is_zero() or not self._has_ball(*varying[0]):
             return None
-        self._add_terms(varying, limit := Limit(bound))
+        self._add_terms(varying, limit := Limit(total, bound))
         return limit
 
     def _is_spectral(self, atom: cp.Expression) -> bool:
@@ -130,7 +142,7 @@ class Reduction:
         found = catalogued(atom, weight) if self._counts[type(atom)] < CROWD else None
         return found is not None and found[0].make in BALLS and not found[0].data[0].shape
 
-    def _affine(self, expression: cp.Expression) -> cp.Expression:
+    def affine(self, expression: cp.Expression) -> cp.Expression:
         """An affine stand-in: new constraints keep it above a convex expression, or below a concave one."""
         if id(expression) not in self._reduced:
             self._reduced[id(expression)] = expression, self._reduce(expression)
@@ -152,19 +164,20 @@ class Reduction:
             bound = cp.Variable(atom.shape)
             return self._subject_to(bound, [atom <= bound if atom.is_convex() else bound <= atom])
         if isinstance(atom, cp.QuadForm):
-            return self._affine(as_squares(atom))
+            self.forms.append((atom, squares := as_squares(atom)))
+            return self.affine(squares)
         if isinstance(atom, AffAtom) and not isinstance(atom, cp.cumsum):
-            args = [self._affine(arg) for arg in atom.args]
+            args = [self.affine(arg) for arg in atom.args]
             return atom if all(new is old for new, old in zip(args, atom.args, strict=True)) else atom.copy(args)
         if type(atom) not in CONIC_FORMS:
             raise cp.SolverError(f"jadmm does not support the atom {type(atom).__name__}")
         if any(arg.is_complex() for arg in atom.args):
-            return self._affine(_real_form(atom))
+            return self.affine(_real_form(atom))
         if isinstance(atom, PerspectiveAtom):
             self.frozen += atom.f.parameters()
         # These two hold a problem of their own, whose cones CVXPY lays out for the solver that it is told of.
         context = SolverInfo(cp.CLARABEL, CONES) if isinstance(atom, PerspectiveAtom | SuppFuncAtom) else None
-        stand_in, constraints = CONIC_FORMS[type(atom)](atom, [self._affine(arg) for arg in atom.args], context)
+        stand_in, constraints = CONIC_FORMS[type(atom)](atom, [self.affine(arg) for arg in atom.args], context)
         # Some of them give one number the shape (1,), or a row where the atom is a vector.
         stand_in = stand_in if stand_in.shape == atom.shape else cp.reshape(stand_in, atom.shape, "F")
         return self._subject_to(stand_in, constraints)
@@ -172,7 +185,15 @@ class Reduction:
     def _subject_to(self, expression: cp.Expression, constraints: list[cp.Constraint]) -> cp.Expression:
         for constraint in constraints:
             self._add_constraint(constraint)
-        return self._affine(expression)
+        return self.affine(expression)
+
+
+def _infinite_parameters(problem: cp.Problem) -> set[int]:
+    return {parameter.id for parameter in problem.parameters() if is_infinite(parameter)}
+
+
+def _has_infinite(expression: cp.Expression) -> bool:
+    return any(map(is_infinite, _atoms([expression])))
 
 
 def _require_convex(problem: cp.Problem) -> None:

@@ -13,15 +13,16 @@ from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.quad_form import decomp_quad
 
 from jadmm import functions as F
 from jadmm import operators as ops
 from jadmm._core import Numeric, Shape, is_sparse
 from jadmm._expressions import Expression, Term
 from jadmm.cvxpy._cones import hermitian_part
-from jadmm.cvxpy._constants import CholeskyFactor, unspread
+from jadmm.cvxpy._constants import Constants, MatrixFunction, unspread
+from jadmm.cvxpy._factors import factor, semidefinite_part, thin_factor
 from jadmm.cvxpy._matrices import dense, is_entrywise, kept_shape, positions, reduced_axes
+from jadmm.cvxpy._maximum import Maximum
 from jadmm.cvxpy._pieces import ConvexPiece
 from jadmm.cvxpy._releases import HuberAtom
 from jadmm.functions._entry_weights import with_entry_weights
@@ -51,7 +52,7 @@ ROW_NORMS = _maker(F.L21Norm, axis=-1)
 EXPONENTIAL = _maker(F.LogPoisson, 0.0)
 SOFTPLUS = _maker(F.Logistic, -1.0)
 POSITIVE_PART = _maker(F.Quantile, 1.0)
-SQUARED_HINGE = _maker(F.SquaredHinge, 1.0)
+MAXIMUM = _maker(Maximum)
 
 BALLS = L1, L2, L_INF, SQUARES
 SPECTRAL_ATOMS = cp.normNuc, cp.sigma_max, cp.log_det
@@ -78,14 +79,14 @@ def _split(atom: cp.Expression, weight: Weight) -> list[tuple[cp.Expression, Wei
     if isinstance(atom, cp.reshape | cp.transpose | Hstack | Vstack) and not weight.shape:
         return [(arg, weight) for arg in atom.args]
     if isinstance(atom, cp.MulExpression | DivExpression):
-        factor, other = atom.args[:: -1 if atom.args[0].variables() else 1]
-        if factor.variables() or factor.is_complex():
+        constant, other = atom.args[:: -1 if atom.args[0].variables() else 1]
+        if constant.variables() or constant.is_complex():
             return None
         if is_entrywise(atom) and _fills(other, atom):
-            factor = _filling(unspread(factor), atom.shape)
-            return [(other, weight / factor if isinstance(atom, DivExpression) else cp.multiply(weight, factor))]
-        if atom.size == 1 and factor.size == other.size:
-            return [(other, cp.multiply(_scalar(weight), cp.reshape(factor, other.shape, "C")))]
+            constant = _filling(unspread(constant), atom.shape)
+            return [(other, weight / constant if isinstance(atom, DivExpression) else cp.multiply(weight, constant))]
+        if atom.size == 1 and constant.size == other.size:
+            return [(other, cp.multiply(_scalar(weight), cp.reshape(constant, other.shape, "C")))]
     if isinstance(atom, cp.minimum):
         return [(cp.maximum(*(-arg for arg in atom.args)), -weight)]
     return None
@@ -103,10 +104,12 @@ def catalogued(atom: cp.Expression, weight: Weight) -> tuple[ConvexPiece, cp.Exp
     """
     if isinstance(atom, cp.maximum) and len(atom.args) == 2:
         rest, other = sorted(atom.args, key=lambda arg: (not arg.is_affine(), not arg.is_constant()))
-        if not rest.is_affine() or (rest.is_constant() and not rest.parameters() and np.isinf(rest.value).any()):
+        if not rest.is_affine():
             return None
         if rest.is_zero():
             return ConvexPiece(POSITIVE_PART, _spread(other, atom.shape), (weight,), 0), None
+        if not rest.variables():
+            return ConvexPiece(MAXIMUM, _spread(other, atom.shape), (_filling(rest, atom.shape), weight), 0), None
         return ConvexPiece(POSITIVE_PART, other - rest, (weight,), 0), _spread(rest, atom.shape)
     if isinstance(atom, cp.kl_div | cp.rel_entr):
         return _divergence(atom, weight)
@@ -164,23 +167,22 @@ def _piece(atom: cp.Expression, weight: Weight) -> ConvexPiece | None:
 
 
 def as_squares(form: cp.QuadForm) -> cp.Expression:
-    """xᴴPx as ±‖Rx‖². CVXPY's own reduction would take the parameters in P for constants."""
+    """xᴴPx as ±‖Rx‖². CVXPY's own reduction would drop small weights, and take the parameters in P for constants."""
     x, P = form.args
     sign = 1 if form.is_convex() else -1
-    if P.parameters() or P.is_complex():
-        return sign * cp.sum_squares(CholeskyFactor(sign * P) @ cp.vec(x, "C"))
-    scale, *factors = decomp_quad(P.value)
-    root = factors[sign < 0]
-    return sign * scale * cp.sum_squares(root.T @ cp.vec(x, "C")) if root.size else 0 * cp.sum(cp.real(x))
+    R = MatrixFunction(factor, sign * P) if P.parameters() else thin_factor(sign * Constants({})(P))
+    return sign * cp.sum_squares(R @ cp.vec(x, "C")) if R.shape[0] else 0 * cp.sum(cp.real(x) if x.is_complex() else x)
 
 
 def as_quadratic(form: cp.QuadForm, weight: Weight) -> ConvexPiece | None:
-    """xᴴPx without a factor, if x is a variable and P is dense."""
+    """xᴴPx without a factor, if x is a variable and P is dense, or if P has parameters, for its derivative."""
     x, P = form.args
-    is_dense = P.parameters() or not is_sparse(P.value)
-    if isinstance(x, cp.Variable) and x.ndim == 1 and is_dense and (x.is_complex() or P.is_real()):
-        return ConvexPiece(QUADRATIC, x, (2 * cp.multiply(_scalar(weight), P),))
-    return None
+    is_plain = P.parameters() or (isinstance(x, cp.Variable) and x.ndim == 1 and not is_sparse(P.value))
+    if not is_plain or (P.is_complex() and not x.is_complex()):
+        return None
+    sign = 1 if form.is_convex() else -1
+    P = MatrixFunction(semidefinite_part, sign * P) if P.parameters() else semidefinite_part(sign * Constants({})(P))
+    return ConvexPiece(QUADRATIC, x if x.ndim == 1 else cp.vec(x, "C"), (2 * sign * cp.multiply(_scalar(weight), P),))
 
 
 def _is_curved_and_nonneg(expression: cp.Expression) -> bool:
@@ -197,8 +199,6 @@ def _squares(x: cp.Expression, weight: Weight) -> ConvexPiece:
             return _squares(inner, weight)
         case cp.Pnorm(p=2, args=[inner]):
             return _squares(inner, _before(x, weight))
-        case cp.maximum(args=[inner, floor]) if floor.is_zero() and floor.is_constant():
-            return ConvexPiece(SQUARED_HINGE, 1 - _spread(inner, x.shape), (weight,), 0)
     return _by_entry(SQUARES, x, 2 * weight)
 
 

@@ -8,6 +8,7 @@ import math
 import operator
 import warnings
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import cvxpy as cp
 import jax
@@ -27,6 +28,13 @@ from jadmm.cvxpy._reduction import Reduction
 from jadmm.models._data import library
 
 
+class Data(NamedTuple):
+    """What depends on the parameters' values: the constants, and the argument and the data of each batch."""
+
+    constants: Constants
+    operands: dict[Batch, list[Numeric]]
+
+
 class Translation:
     """All that does not depend on the parameters' values is done once, here."""
 
@@ -43,16 +51,19 @@ class Translation:
                 if piece.limit:
                     self._places.setdefault(piece.limit, (f"limit{number}", None, 0))
 
-    def problem(self, given: Mapping[int, Numeric], elastic: bool = False) -> Problem:
-        """The problem for the values `given` by the parameters' ids, and for those that the other parameters hold.
+    def data(self, given: Mapping[int, Numeric]) -> Data:
+        """For the values `given` by the parameters' ids, and for those that the other parameters hold."""
+        arguments = Arguments(self.coordinates, constants := Constants(given))
+        return Data(constants, {batch: _operands(batch, arguments, constants) for batch in self._batches})
+
+    def problem(self, data: Data, elastic: bool = False) -> Problem:
+        """The problem with those data.
 
         If `elastic`, it minimises only the squared violations of the constraints. Where those cannot all be 0, its
         multipliers prove it.
         """
         if not jax.config.read("jax_enable_x64"):
             _announce_single_precision()
-        constants = Constants(given)
-        arguments = Arguments(self.coordinates, constants)
         terms: dict[Limit | None, list[Term]] = collections.defaultdict(list)
         constraints: dict[Hashable, Constraint] = {}
         violations: list[Variable] = []
@@ -61,21 +72,21 @@ class Translation:
             violations.append(Variable(f"violation{len(violations)}", shape, complex if is_complex else float))
             return violations[-1]
 
-        for batch in self._batches:
-            first, (x, *data) = batch.forms[0], _operands(batch, arguments, constants)
+        for batch, (x, *settings) in data.operands.items():
+            first = batch.forms[0]
             if first.make in SETS:
                 x = x + violation(x.shape, first.argument.is_complex()) if elastic else x
-                constraints[self._places[batch.pieces[0]][0]] = first.make(x, *data)
+                constraints[self._places[batch.pieces[0]][0]] = first.make(x, *settings)
             else:
-                terms[first.limit].append(first.make(x, *data))
+                terms[first.limit].append(first.make(x, *settings))
         # An unknown that is in no term and no constraint still gets a value.
         objective = _total([*terms.pop(None, []), *map(F.Zero(), self.coordinates.unknowns)])
         for limit, own in terms.items():
             assert limit is not None
             total = _total(own) + violation((), False) if elastic else _total(own)
-            constraints[self._places[limit][0]] = total <= constants.compact(limit.bound)
+            constraints[self._places[limit][0]] = total <= data.constants.compact(limit.bound)
         if not self.reduction.constant.is_zero():
-            objective += constants.compact(self.reduction.constant)
+            objective += data.constants.compact(self.reduction.constant)
         if elastic:  # a term without weight still has its domain
             objective = _total([0.0 * objective, *map(F.SquaredL2Norm(), violations)])
         return minimize(objective, constraints)

@@ -248,8 +248,13 @@ def test_it_matches_clarabel(name):
     assert_matches_clarabel(make(), **options)
 
 
+def translated(problem):
+    translation = Translation(problem)
+    return translation.problem(translation.data({}))
+
+
 def split(name):
-    return Translation(PROBLEMS[name][0]()).problem({})
+    return translated(PROBLEMS[name][0]())
 
 
 @pytest.mark.parametrize(
@@ -276,7 +281,7 @@ def test_an_atom_of_the_catalogue_needs_no_other_block(name, functions):
         (lambda x, X: -cp.log_det(X), "NegativeLogDet"),
         (lambda x, X: cp.sum(cp.neg(x)), "Quantile"),
         (lambda x, X: cp.sum(cp.scalene(x, 2, 3)), "Quantile"),
-        (lambda x, X: cp.sum_squares(cp.pos(x)), "SquaredHinge"),
+        (lambda x, X: cp.sum(cp.maximum(x, c)), "Maximum"),
         (lambda x, X: cp.sum(cp.huber(x)), "Huber"),
         (lambda x, X: cp.sum(cp.logistic(x)), "Logistic"),
         (lambda x, X: cp.sum(cp.exp(x)), "LogPoisson"),
@@ -288,7 +293,7 @@ def test_an_atom_of_the_catalogue_needs_no_other_block(name, functions):
 )
 def test_the_atoms_that_the_manual_lists_reach_their_functions(term, function):
     problem = cp.Problem(cp.Minimize(term(cp.Variable(5), cp.Variable((4, 4)))))
-    text = str(Translation(problem).problem({}))
+    text = str(translated(problem))
     assert function in text and "Cone" not in text and "<=" not in text
 
 

@@ -1,0 +1,181 @@
+"""A check of the translation: at the answer, its values must be those that CVXPY finds for the problem as written.
+
+Both sides are evaluated at one point, so the solver's tolerance plays no part and only rounding may separate them. How
+far it may is measured, in each value's own units, by evaluating again with a small relative error in every operation.
+Vignes, "A stochastic arithmetic for reliable scientific computation".
+"""
+
+from __future__ import annotations
+
+import collections
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
+
+import cvxpy as cp
+import jax
+import numpy as np
+from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.transforms.indicator import indicator
+from cvxpy.transforms.partial_optimize import PartialProblem
+from jax import Array
+
+from jadmm._core import Numeric, Packing, is_sparse, like, own_settings
+from jadmm._expressions import Variable
+from jadmm._expressions._maps import AffineMap
+from jadmm.cvxpy._cones import SETS
+from jadmm.cvxpy._constants import Constants
+from jadmm.cvxpy._layout import Batch
+from jadmm.cvxpy._matrices import dense
+from jadmm.cvxpy._pieces import Limit
+from jadmm.cvxpy._releases import PerspectiveAtom
+from jadmm.cvxpy._terms import as_squares
+from jadmm.cvxpy._translation import Data, Translation
+from jadmm.functions._base import bind
+
+DRAWS = 4  # of the errors, since one may cancel by chance
+# For the value of one of these, CVXPY would solve a problem or set variables.
+OPAQUE = indicator, PartialProblem, PerspectiveAtom, SuppFuncAtom
+
+Comparison = tuple[Any, Numeric, Numeric]  # what is compared, CVXPY's value and ours
+
+
+class _Values:
+    """CVXPY's value of any expression at a point, with a random relative `error` in each operation."""
+
+    def __init__(
+        self, translation: Translation, x: Mapping[str, Numeric], constants: Constants, error: float, seed: int
+    ) -> None:
+        self._translation, self._x, self._constants, self._error = translation, x, constants, error
+        self._random = np.random.default_rng(seed)
+        self._known: dict[int, tuple[cp.Expression, Numeric]] = {}
+
+    def __call__(self, atom: cp.Expression) -> Numeric:
+        if id(atom) not in self._known:
+            self._known[id(atom)] = atom, self.rounded(self._value(atom))
+        return self._known[id(atom)][1]
+
+    def rounded(self, value: Numeric) -> Numeric:
+        if not self._error:
+            return value
+        if is_sparse(value):
+            value = value.tocoo(copy=True)
+            value.data = self.rounded(value.data)
+            return value
+        return value * (1 + self._error * self._random.standard_normal(np.shape(value)))
+
+    def _value(self, atom: cp.Expression) -> Numeric:
+        if isinstance(atom, cp.Variable):
+            return np.asarray(self._translation.coordinates.value(atom, self._x, exactly=False))
+        if not atom.variables() or not atom.size:
+            return self._constants(atom)
+        if isinstance(atom, OPAQUE):
+            return self(self._translation.reduction.affine(atom))
+        takes_sparse = type(atom) in (cp.MulExpression, cp.QuadForm)
+        operands = [x if takes_sparse and is_sparse(x) else np.asarray(dense(x)) for x in map(self, atom.args)]
+        value = np.reshape(dense(atom.numeric(operands)), atom.shape)
+        if self._error and isinstance(atom, cp.QuadForm):  # the wrong curvature that CVXPY accepts is rounding too
+            value = (np.maximum if atom.is_convex() else np.minimum)(value, self(as_squares(atom)))
+        return value if atom.is_complex() else value.real
+
+
+def require_agreement(translation: Translation, data: Data, x: Mapping[str, Numeric]) -> None:
+    """Raise unless the `data` give CVXPY's objective and constraints, at the unknowns `x`."""
+    reduction, (constants, operands) = translation.reduction, data
+    images = _images([_as_tree(argument._map) for argument, *_ in operands.values()], x)
+    terms = {batch: _as_function(batch, *own) for batch, own in operands.items() if batch.forms[0].make not in SETS}
+
+    def arguments(values: _Values) -> Iterator[Comparison]:
+        for batch, image in zip(operands, images, strict=True):
+            yield batch.pieces[0].written, _joined(batch, [values(form.argument) for form in batch.forms]), image
+
+    def sums(values: _Values) -> Iterator[Comparison]:
+        points = [{"y": _joined(batch, [values(form.written) for form in batch.forms])} for batch in terms]
+        totals: dict[Limit | None, Numeric] = collections.defaultdict(float, {None: values(reduction.constant)})
+        for batch, parts in zip(terms, _term_values(list(terms.values()), points), strict=True):
+            totals[batch.pieces[0].limit] += values.rounded(np.array(parts, float)).sum()
+        for limit, total in totals.items():
+            yield (written := limit.total if limit else reduction.objective), values(written), total
+        for form, squares in reduction.forms:
+            yield form, values(form), values(squares)
+
+    precision = np.finfo(jax.numpy.result_type(float))
+    error = float(precision.eps) ** (1 / 3)
+    draws = [_Values(translation, x, constants, error * bool(seed), seed) for seed in range(1 + DRAWS)]
+    with warnings.catch_warnings(action="ignore"):  # of points just outside a domain
+        for compare in arguments, sums:
+            _require_alike(compare, draws, error, float(precision.tiny))
+
+
+def _require_alike(
+    compare: Callable[[_Values], Iterator[Comparison]], draws: Sequence[_Values], error: float, tiny: float
+) -> None:
+    exact = [(what, np.asarray(theirs), np.asarray(ours)) for what, theirs, ours in compare(draws[0])]
+    margins = [error * abs(theirs) + tiny for _, theirs, _ in exact]
+    for values in draws:
+        for k, (_, *moved) in enumerate(exact if values is draws[0] else compare(values)):
+            margins[k] = margins[k] + abs(moved[0] - exact[k][1]) + abs(moved[1] - exact[k][2])
+        # An FFT spreads its rounding over all entries. A value that is not finite has no finite margin, and passes.
+        spread = [margin + error * np.max(margin, initial=0, where=np.isfinite(margin)) for margin in margins]
+        differences = [
+            (abs(theirs - ours) > own) & np.isfinite(ours) for (_, theirs, ours), own in zip(exact, spread, strict=True)
+        ]
+        if not any(map(np.any, differences)):
+            return
+    (what, theirs, ours), at = next(pair for pair in zip(exact, differences, strict=True) if pair[1].any())
+    theirs, ours = (np.broadcast_to(value, at.shape)[at][0] for value in (theirs, ours))
+    raise cp.SolverError(
+        f"jadmm's translation differs from the problem as written, so its answer is not optimal: there CVXPY finds "
+        f"{theirs:.9g} for `{what!s:.200}`, and jadmm {ours:.9g}. Please report this, and use another solver meanwhile."
+    )
+
+
+def _joined(batch: Batch, values: Sequence[Numeric]) -> np.ndarray:
+    """The arguments of a batch's pieces as the one array that its function takes."""
+    if len(values) == 1:
+        return np.asarray(dense(values[0]))
+    unit = batch.unit
+    parts = [np.reshape(dense(value), (-1, *form.unit)) for value, form in zip(values, batch.forms, strict=True)]
+    return np.concatenate(
+        [
+            np.pad(x, [(0, 0), *((0, n) for n in np.subtract(unit, x.shape[1:]))]) if x.shape[1:] != unit else x
+            for x in parts
+        ]
+    )
+
+
+def _as_tree(affine: AffineMap) -> tuple[dict[str, Any], Numeric]:
+    return {unknown.name: linear for unknown, linear in affine.operators.items()}, affine.offset
+
+
+def _as_function(batch: Batch, argument: Any, *data: Numeric) -> tuple[list[Any], Any]:
+    """A batch's term, of a variable y in place of its argument."""
+    first = batch.forms[0]
+    term = first.make(Variable("y", argument.shape, complex if first.argument.is_complex() else float), *data)
+    return [(atom.function, _as_tree(atom.argument)) for atom in term._atoms], _as_tree(term._map)
+
+
+def _image(tree: tuple[dict[str, Any], Numeric], x: Mapping[str, Array]) -> Array:
+    linears, offset = tree
+    return sum(
+        (linear._bind(like(x[name]))._apply(x[name]) for name, linear in linears.items()),
+        0.0 if offset is None else offset,
+    )
+
+
+@jax.jit
+@own_settings()
+def _images(trees: list[Any], x: Mapping[str, Array]) -> list[Array]:
+    return [_image(tree, x) for tree in trees]
+
+
+@jax.jit
+@own_settings()
+def _term_values(terms: list[Any], points: list[Mapping[str, Array]]) -> list[list[Array]]:
+    def value(function: Any, y: Array) -> Array:
+        return bind(function, Packing.of(like(y)))._value(y)
+
+    return [
+        [_image(rest, y), *(value(function, _image(tree, y)) for function, tree in atoms)]
+        for (atoms, rest), y in zip(terms, points, strict=True)
+    ]

@@ -1,0 +1,28 @@
+"""The larger of a variable and a constant, which the catalogue could state only by subtracting the constant."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array, ShapeDtypeStruct
+
+from jadmm._core import Numeric, as_parameter, converted, typical_norm, zeros
+from jadmm.functions._helpers import fit, spread
+from jadmm.functions._losses import _Loss
+
+
+class Maximum(_Loss):
+    """Σ_j weight_j · max(x_j, floor_j). A floor far below x, even at −∞, costs x none of its digits."""
+
+    floor: Numeric = converted(as_parameter)
+    weight: Numeric = converted(as_parameter)
+    _may_be_infinite = ("floor",)
+
+    def _terms(self, x: Array) -> Array:
+        return jnp.maximum(x, fit(self.floor, x))
+
+    def _unit_prox(self, v: Array, step: Array) -> Array:
+        floor = fit(self.floor, v)
+        return jnp.where(v - step > floor, v - step, jnp.where(v < floor, v, floor))
+
+    def _reach(self, source: ShapeDtypeStruct) -> Array:
+        return typical_norm(spread(self.floor, zeros(source)))
