@@ -22,7 +22,17 @@ from jadmm.cvxpy._cones import as_piece, excess
 from jadmm.cvxpy._constants import held_value, is_infinite
 from jadmm.cvxpy._pieces import ConvexPiece, DualValue, Limit
 from jadmm.cvxpy._releases import PerspectiveAtom
-from jadmm.cvxpy._terms import BALLS, LINEAR, SPECTRAL_ATOMS, Weight, as_quadratic, as_squares, catalogued, summands
+from jadmm.cvxpy._terms import (
+    BALLS,
+    LINEAR,
+    SPECTRAL_ATOMS,
+    Weight,
+    as_quadratic,
+    as_squares,
+    catalogued,
+    stacked_forms,
+    summands,
+)
 
 CROWD = 8  # so many alike things come from a loop. Each block compiles on its own, so they are joined into one.
 # The cones in which CVXPY may state the set of a support function.
@@ -59,7 +69,7 @@ class Reduction:
         with _without_values(problem.variables()):
             for variable in problem.variables():
                 self._declare(variable)
-            self._add_terms(terms, None)
+            self._add_objective(terms)
             for constraint in problem.constraints:
                 if constraint.id not in self.duals:
                     self.duals[constraint.id] = self._add_constraint(constraint)
@@ -79,6 +89,14 @@ class Reduction:
         self.variables[variable.id] = variable
         for constraint in _domain(variable):
             self._add_constraint(constraint)
+
+    def _add_objective(self, terms: list[tuple[cp.Expression, Weight]]) -> None:
+        stacked: set[int] = set()
+        for piece, run in stacked_forms(terms):
+            self.pieces.append(piece.mapped(self.affine))
+            self._counts[cp.QuadForm] -= len(run) - 1
+            stacked.update(run)
+        self._add_terms([term for at, term in enumerate(terms) if at not in stacked], None)
 
     def _add_terms(self, terms: list[tuple[cp.Expression, Weight]], limit: Limit | None) -> None:
         for atom, weight in terms:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import collections
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
@@ -13,16 +15,17 @@ from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
+from cvxpy.atoms.affine.wraps import Wrap
 
 from jadmm import functions as F
 from jadmm import operators as ops
 from jadmm._core import Numeric, Shape, is_sparse
 from jadmm._expressions import Expression, Term
-from jadmm.cvxpy._cones import hermitian_part
+from jadmm.cvxpy._cones import hermitian_part, is_plain_zero
 from jadmm.cvxpy._constants import Constants, MatrixFunction, unspread
 from jadmm.cvxpy._factors import factor, semidefinite_part, thin_factor
 from jadmm.cvxpy._matrices import dense, is_entrywise, kept_shape, positions, reduced_axes
-from jadmm.cvxpy._maximum import Maximum
+from jadmm.cvxpy._losses import Maximum, SquaredPositivePart
 from jadmm.cvxpy._pieces import ConvexPiece
 from jadmm.cvxpy._releases import HuberAtom
 from jadmm.functions._entry_weights import with_entry_weights
@@ -39,6 +42,10 @@ def _huber(weight: Numeric, delta: Numeric) -> F.Function:
     return with_entry_weights(F.Huber(delta), weight) if np.ndim(weight) else F.Huber(delta) * weight
 
 
+def _quadratic(x: Expression, P: Numeric) -> Term:
+    return (F.Batched(F.Quadratic(P)) if len(x.shape) > 1 else F.Quadratic(P))(x)
+
+
 def _variation(image: Expression, weight: Numeric) -> Term:
     inside = np.pad(np.ones(np.subtract(image.shape, 1)), (0, 1))  # CVXPY leaves out the last row and column
     return F.L21Norm(weight * inside)(ops.Gradient()(image))
@@ -47,12 +54,12 @@ def _variation(image: Expression, weight: Numeric) -> Term:
 LINEAR, L1, L2, L_INF, SQUARES = map(_maker, (F.Linear, F.L1Norm, F.L2Norm, F.LInfNorm, F.SquaredL2Norm))
 NUCLEAR, SPECTRAL, LOG_DET = map(_maker, (F.NuclearNorm, F.SpectralNorm, F.NegativeLogDet))
 ENTROPY, BARRIER, POISSON, HUBER = _maker(F.Entropy), _maker(F.LogBarrier), _maker(F.Poisson), _maker(_huber)
-QUADRATIC, SORTED = _maker(F.Quadratic), _maker(F.SortedL1Norm)
+SORTED = _maker(F.SortedL1Norm)
 ROW_NORMS = _maker(F.L21Norm, axis=-1)
 EXPONENTIAL = _maker(F.LogPoisson, 0.0)
 SOFTPLUS = _maker(F.Logistic, -1.0)
 POSITIVE_PART = _maker(F.Quantile, 1.0)
-MAXIMUM = _maker(Maximum)
+MAXIMUM, SQUARED_POSITIVE_PART = _maker(Maximum), _maker(SquaredPositivePart)
 
 BALLS = L1, L2, L_INF, SQUARES
 SPECTRAL_ATOMS = cp.normNuc, cp.sigma_max, cp.log_det
@@ -182,7 +189,20 @@ def as_quadratic(form: cp.QuadForm, weight: Weight) -> ConvexPiece | None:
         return None
     sign = 1 if form.is_convex() else -1
     P = MatrixFunction(semidefinite_part, sign * P) if P.parameters() else semidefinite_part(sign * Constants({})(P))
-    return ConvexPiece(QUADRATIC, x if x.ndim == 1 else cp.vec(x, "C"), (2 * sign * cp.multiply(_scalar(weight), P),))
+    return ConvexPiece(_quadratic, x if x.ndim == 1 else cp.vec(x, "C"), (2 * sign * cp.multiply(_scalar(weight), P),))
+
+
+def stacked_forms(terms: list[tuple[cp.Expression, Weight]]) -> Iterator[tuple[ConvexPiece, list[int]]]:
+    """One piece for the quadratic forms that share a matrix with parameters, as in a loop, and their positions."""
+    alike = collections.defaultdict(list)
+    for at, (atom, weight) in enumerate(terms):
+        if isinstance(atom, cp.QuadForm) and atom.variables() and atom.args[1].parameters() and not weight.parameters():
+            x, P = atom.args
+            alike[id(P.args[0] if isinstance(P, Wrap) else P), x.is_complex(), atom.is_convex()].append(at)
+    for (*_, is_convex), run in alike.items():
+        if len(run) > 1 and (piece := as_quadratic(terms[run[0]][0], cp.Constant(1.0 if is_convex else -1.0))):
+            rows = [abs(float(terms[at][1].value)) ** 0.5 * cp.vec(terms[at][0].args[0], "C") for at in run]
+            yield dataclasses.replace(piece, argument=cp.vstack(rows)), run
 
 
 def _is_curved_and_nonneg(expression: cp.Expression) -> bool:
@@ -199,6 +219,10 @@ def _squares(x: cp.Expression, weight: Weight) -> ConvexPiece:
             return _squares(inner, weight)
         case cp.Pnorm(p=2, args=[inner]):
             return _squares(inner, _before(x, weight))
+        case cp.maximum(args=[inner, floor]) if is_plain_zero(floor):
+            return ConvexPiece(SQUARED_POSITIVE_PART, _spread(inner, x.shape), (weight,), 0)
+        case NegExpression(args=[cp.minimum(args=[inner, ceiling])]):
+            return _squares(cp.maximum(-inner, -ceiling), weight)
     return _by_entry(SQUARES, x, 2 * weight)
 
 

@@ -282,6 +282,8 @@ def test_an_atom_of_the_catalogue_needs_no_other_block(name, functions):
         (lambda x, X: cp.sum(cp.neg(x)), "Quantile"),
         (lambda x, X: cp.sum(cp.scalene(x, 2, 3)), "Quantile"),
         (lambda x, X: cp.sum(cp.maximum(x, c)), "Maximum"),
+        (lambda x, X: cp.sum_squares(cp.pos(x)), "SquaredPositivePart"),
+        (lambda x, X: cp.sum_squares(cp.neg(x)), "SquaredPositivePart"),
         (lambda x, X: cp.sum(cp.huber(x)), "Huber"),
         (lambda x, X: cp.sum(cp.logistic(x)), "Logistic"),
         (lambda x, X: cp.sum(cp.exp(x)), "LogPoisson"),

@@ -1,4 +1,4 @@
-"""The larger of a variable and a constant, which the catalogue could state only by subtracting the constant."""
+"""Two losses that the catalogue could state only with a shift of x, which would cost a small x its digits."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from jadmm.functions._losses import _Loss
 
 
 class Maximum(_Loss):
-    """Σ_j weight_j · max(x_j, floor_j). A floor far below x, even at −∞, costs x none of its digits."""
+    """Σ_j weight_j · max(x_j, floor_j). The floor may be −∞."""
 
     floor: Numeric = converted(as_parameter)
     weight: Numeric = converted(as_parameter)
@@ -26,3 +26,19 @@ class Maximum(_Loss):
 
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return typical_norm(spread(self.floor, zeros(source)))
+
+
+class SquaredPositivePart(_Loss):
+    """Σ_j weight_j · max(x_j, 0)²."""
+
+    weight: Numeric = converted(as_parameter)
+    _is_smooth = _is_never_negative = True
+
+    def _terms(self, x: Array) -> Array:
+        return jnp.maximum(x, 0) ** 2
+
+    def _unit_prox(self, v: Array, step: Array) -> Array:
+        return jnp.where(v > 0, v / (1 + 2 * step), v)
+
+    def _slope(self, x: Array) -> Array:
+        return 2 * typical_norm(self._weight(x) * x)
