@@ -29,7 +29,7 @@ from jadmm.cvxpy._layout import Batch
 from jadmm.cvxpy._matrices import dense
 from jadmm.cvxpy._pieces import Limit
 from jadmm.cvxpy._releases import PerspectiveAtom
-from jadmm.cvxpy._terms import as_squares
+from jadmm.cvxpy._terms import as_squares, curvature
 from jadmm.cvxpy._translation import Data, Translation
 from jadmm.functions._base import bind
 
@@ -73,9 +73,12 @@ class _Values:
             return self(self._translation.reduction.affine(atom))
         takes_sparse = type(atom) in (cp.MulExpression, cp.QuadForm)
         operands = [x if takes_sparse and is_sparse(x) else np.asarray(dense(x)) for x in map(self, atom.args)]
-        value = np.reshape(dense(atom.numeric(operands)), atom.shape)
+        try:
+            value = np.reshape(dense(atom.numeric(operands)), atom.shape)
+        except np.linalg.LinAlgError:  # just outside the atom's domain
+            value = np.full(atom.shape, np.nan)
         if self._error and isinstance(atom, cp.QuadForm):  # the wrong curvature that CVXPY accepts is rounding too
-            value = (np.maximum if atom.is_convex() else np.minimum)(value, self(as_squares(atom)))
+            value = (np.maximum if curvature(atom) > 0 else np.minimum)(value, self(as_squares(atom)))
         return value if atom.is_complex() else value.real
 
 
@@ -102,7 +105,8 @@ def require_agreement(translation: Translation, data: Data, x: Mapping[str, Nume
     precision = np.finfo(jax.numpy.result_type(float))
     error = float(precision.eps) ** (1 / 3)
     draws = [_Values(translation, x, constants, error * bool(seed), seed) for seed in range(1 + DRAWS)]
-    with warnings.catch_warnings(action="ignore"):  # of points just outside a domain
+    # The answer may lie just outside a domain.
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), jax.debug_nans(False):
         for compare in arguments, sums:
             _require_alike(compare, draws, error, float(precision.tiny))
 
@@ -134,14 +138,9 @@ def _joined(batch: Batch, values: Sequence[Numeric]) -> np.ndarray:
     """The arguments of a batch's pieces as the one array that its function takes."""
     if len(values) == 1:
         return np.asarray(dense(values[0]))
-    unit = batch.unit
     parts = [np.reshape(dense(value), (-1, *form.unit)) for value, form in zip(values, batch.forms, strict=True)]
-    return np.concatenate(
-        [
-            np.pad(x, [(0, 0), *((0, n) for n in np.subtract(unit, x.shape[1:]))]) if x.shape[1:] != unit else x
-            for x in parts
-        ]
-    )
+    unit = batch.unit
+    return np.concatenate([x if x.shape[1:] == unit else np.pad(x, [(0, 0), (0, unit[0] - x.shape[1])]) for x in parts])
 
 
 def _as_tree(affine: AffineMap) -> tuple[dict[str, Any], Numeric]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import time
 import warnings
@@ -117,23 +118,26 @@ def own_options(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> di
 
 
 def _unpack(problem: cp.Problem, outcome: CvxpySolution) -> None:
-    # CVXPY's last step is to evaluate the objective. Just outside its domain that is not finite, or it is an error, as
-    # for the eigenvalues of a matrix that is symmetric only to the tolerance.
-    try:
-        with np.errstate(invalid="ignore", divide="ignore"):
-            problem.unpack(outcome)
-        value = problem.value
-    except ValueError as error:
-        if "Hermitian" not in str(error):
-            raise
-        value = np.nan
-    # It has no public way to set these.
-    problem._value = value if np.isfinite(value) else outcome.opt_val
+    """Like `problem.unpack`, which fails where CVXPY cannot evaluate the objective."""
+    for variable in problem.variables():
+        variable.save_value(outcome.primal_vars.get(variable.id))
+    for constraint in problem.constraints:
+        for dual in constraint.dual_variables:
+            dual.save_value(None)
+        if constraint.id in outcome.dual_vars:
+            constraint.save_dual_value(outcome.dual_vars[constraint.id])
+            # These came in one array with the vector's, which may be complex.
+            for dual in constraint.dual_variables[:-1] if isinstance(constraint, cp.SOC | RSOC) else ():
+                dual.save_value(np.real(dual.value))
+    # Just outside its domain the objective is not finite, or is an error, as for the eigenvalues of a matrix that is
+    # symmetric only to the tolerance.
+    value = np.nan
+    with contextlib.suppress(ValueError), np.errstate(invalid="ignore", divide="ignore"):
+        value = problem.objective.value if outcome.status in cp.settings.SOLUTION_PRESENT else value
+    # CVXPY has no public way to set these.
+    problem._value = value if np.isfinite(value).all() else outcome.opt_val
     problem._status, problem._solution = outcome.status, outcome
     problem._solver_stats = SolverStats.from_dict(outcome.attr, "jadmm")
-    for cone in problem.constraints:  # their dual values came in one array, which is complex if x is
-        for bound in cone.dual_variables[:-1] if isinstance(cone, cp.SOC | RSOC) else ():
-            bound.save_value(None if bound.value is None else np.real(bound.value))
 
 
 def _on_host(tree: Any) -> Any:

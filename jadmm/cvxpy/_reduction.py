@@ -193,6 +193,9 @@ class Reduction:
             return self.affine(_real_form(atom))
         if isinstance(atom, PerspectiveAtom):
             self.frozen += atom.f.parameters()
+            atom = cp.perspective(_without_forms(atom.f), atom.args[0], atom.f_recession)
+        if isinstance(atom, SuppFuncAtom):
+            atom = cp.suppfunc(atom._parent.x, list(map(_without_forms, atom._parent.constraints)))(atom.args[0])
         # These two hold a problem of their own, whose cones CVXPY lays out for the solver that it is told of.
         context = SolverInfo(cp.CLARABEL, CONES) if isinstance(atom, PerspectiveAtom | SuppFuncAtom) else None
         stand_in, constraints = CONIC_FORMS[type(atom)](atom, [self.affine(arg) for arg in atom.args], context)
@@ -260,6 +263,13 @@ def _domain(variable: cp.Variable) -> list[cp.Constraint]:
     unbounded = cp.Variable(variable.shape, var_id=variable.id, **variable.attributes | {"bounds": None})
     pairs = (lower, variable >= lower), (upper, variable <= upper)
     return unbounded.domain + [side for at, side in pairs if isinstance(at, cp.Expression) or np.isfinite(at).any()]
+
+
+def _without_forms(node: cp.Expression) -> cp.Expression:
+    """An expression or a constraint for CVXPY to reduce by itself, with nothing left for it to factorise."""
+    args = list(map(_without_forms, node.args)) if isinstance(node, cp.atoms.atom.Atom | cp.Constraint) else node.args
+    node = node if all(new is old for new, old in zip(args, node.args, strict=True)) else node.copy(args)
+    return as_squares(node, is_frozen=True) if isinstance(node, cp.QuadForm) else node
 
 
 def _real_and_imaginary(atom: cp.Expression) -> tuple[list[cp.Expression], list[cp.Expression | None]]:

@@ -68,7 +68,7 @@ SPECTRAL_ATOMS = cp.normNuc, cp.sigma_max, cp.log_det
 def summands(expression: cp.Expression, weight: Weight) -> Iterator[tuple[cp.Expression, Weight]]:
     """The weighted sum of an expression's entries, as such sums of expressions that split no further."""
     weight = _scalar(weight) if weight.size == 1 else weight
-    parts = None if expression.is_affine() else _split(expression, weight)
+    parts = None if _is_affine(expression) else _split(expression, weight)
     if parts is None:
         yield expression, weight
     for part in parts or ():
@@ -110,8 +110,8 @@ def catalogued(atom: cp.Expression, weight: Weight) -> tuple[ConvexPiece, cp.Exp
     The piece's argument is as convex or concave as the function allows, and may still need its own reduction.
     """
     if isinstance(atom, cp.maximum) and len(atom.args) == 2:
-        rest, other = sorted(atom.args, key=lambda arg: (not arg.is_affine(), not arg.is_constant()))
-        if not rest.is_affine():
+        rest, other = sorted(atom.args, key=lambda arg: (not _is_affine(arg), not arg.is_constant()))
+        if not _is_affine(rest):
             return None
         if rest.is_zero():
             return ConvexPiece(POSITIVE_PART, _spread(other, atom.shape), (weight,), 0), None
@@ -165,7 +165,7 @@ def _piece(atom: cp.Expression, weight: Weight) -> ConvexPiece | None:
         case cp.log_det():
             return ConvexPiece(LOG_DET, hermitian_part(x), (-_scalar(weight),))
         case cp.QuadForm():
-            squares = catalogued(*next(summands(as_squares(atom), _scalar(weight))))
+            squares = catalogued(*next(summands(as_squares(atom, weight), _scalar(weight))))
             return None if squares is None else squares[0]
         case cp.sum_largest(args=[cp.abs(args=[inner])]) if atom.size == 1:
             shares = np.clip(atom.k - np.arange(inner.size), 0, 1)
@@ -173,12 +173,23 @@ def _piece(atom: cp.Expression, weight: Weight) -> ConvexPiece | None:
     return None
 
 
-def as_squares(form: cp.QuadForm) -> cp.Expression:
+def as_squares(form: cp.QuadForm, weight: Weight = None, is_frozen: bool = False) -> cp.Expression:
     """xᴴPx as ±‖Rx‖². CVXPY's own reduction would drop small weights, and take the parameters in P for constants."""
-    x, P = form.args
-    sign = 1 if form.is_convex() else -1
-    R = MatrixFunction(factor, sign * P) if P.parameters() else thin_factor(sign * Constants({})(P))
+    (x, P), sign = form.args, curvature(form, weight)
+    is_varying = P.parameters() and not is_frozen
+    R = MatrixFunction(factor, sign * P) if is_varying else thin_factor(sign * Constants({})(P))
     return sign * cp.sum_squares(R @ cp.vec(x, "C")) if R.shape[0] else 0 * cp.sum(cp.real(x) if x.is_complex() else x)
+
+
+def curvature(form: cp.QuadForm, weight: Weight = None) -> int:
+    """1 if the form is convex and −1 if it is concave. In small enough units CVXPY takes it for both."""
+    if not form.is_affine() or form.args[1].parameters():
+        return 1 if form.is_convex() else -1
+    return 1 if (form.args[1].value.diagonal().real.sum() >= 0 if weight is None else weight.is_nonneg()) else -1
+
+
+def _is_affine(expression: cp.Expression) -> bool:
+    return bool(expression.is_affine() and (not expression.variables() or cp.QuadForm not in expression.atoms()))
 
 
 def as_quadratic(form: cp.QuadForm, weight: Weight) -> ConvexPiece | None:
@@ -187,7 +198,7 @@ def as_quadratic(form: cp.QuadForm, weight: Weight) -> ConvexPiece | None:
     is_plain = P.parameters() or (isinstance(x, cp.Variable) and x.ndim == 1 and not is_sparse(P.value))
     if not is_plain or (P.is_complex() and not x.is_complex()):
         return None
-    sign = 1 if form.is_convex() else -1
+    sign = curvature(form, weight)
     P = MatrixFunction(semidefinite_part, sign * P) if P.parameters() else semidefinite_part(sign * Constants({})(P))
     return ConvexPiece(_quadratic, x if x.ndim == 1 else cp.vec(x, "C"), (2 * sign * cp.multiply(_scalar(weight), P),))
 
