@@ -14,6 +14,7 @@ from typing import Any
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.transforms.indicator import indicator
@@ -23,7 +24,7 @@ from jax import Array
 from jadmm._core import Numeric, Packing, is_sparse, like, own_settings
 from jadmm._expressions import Variable
 from jadmm._expressions._maps import AffineMap
-from jadmm.cvxpy._cones import SETS
+from jadmm.cvxpy._cones import SETS, excess
 from jadmm.cvxpy._constants import Constants
 from jadmm.cvxpy._layout import Batch
 from jadmm.cvxpy._matrices import dense
@@ -34,6 +35,7 @@ from jadmm.cvxpy._translation import Data, Translation
 from jadmm.functions._base import bind
 
 DRAWS = 4  # of the errors, since one may cancel by chance
+FAR = 30  # a unit within this factor of its argument serves
 # For the value of one of these, CVXPY would solve a problem or set variables.
 OPAQUE = indicator, PartialProblem, PerspectiveAtom, SuppFuncAtom
 
@@ -46,7 +48,7 @@ class _Values:
     def __init__(
         self, translation: Translation, x: Mapping[str, Numeric], constants: Constants, error: float, seed: int
     ) -> None:
-        self._translation, self._x, self._constants, self._error = translation, x, constants, error
+        self._translation, self._x, self._constants, self.error = translation, x, constants, error
         self._random = np.random.default_rng(seed)
         self._known: dict[int, tuple[cp.Expression, Numeric]] = {}
 
@@ -56,13 +58,13 @@ class _Values:
         return self._known[id(atom)][1]
 
     def rounded(self, value: Numeric) -> Numeric:
-        if not self._error:
+        if not self.error:
             return value
         if is_sparse(value):
             value = value.tocoo(copy=True)
             value.data = self.rounded(value.data)
             return value
-        return value * (1 + self._error * self._random.standard_normal(np.shape(value)))
+        return value * (1 + self.error * self._random.standard_normal(np.shape(value)))
 
     def _value(self, atom: cp.Expression) -> Numeric:
         if isinstance(atom, cp.Variable):
@@ -77,14 +79,14 @@ class _Values:
             value = np.reshape(dense(atom.numeric(operands)), atom.shape)
         except np.linalg.LinAlgError:  # just outside the atom's domain
             value = np.full(atom.shape, np.nan)
-        if self._error and isinstance(atom, cp.QuadForm):  # the wrong curvature that CVXPY accepts is rounding too
+        if self.error and isinstance(atom, cp.QuadForm):  # the wrong curvature that CVXPY accepts is rounding too
             value = (np.maximum if curvature(atom) > 0 else np.minimum)(value, self(as_squares(atom)))
         return value if atom.is_complex() else value.real
 
 
 def require_agreement(translation: Translation, data: Data, x: Mapping[str, Numeric]) -> None:
     """Raise unless the `data` give CVXPY's objective and constraints, at the unknowns `x`."""
-    reduction, (constants, operands) = translation.reduction, data
+    reduction, operands = translation.reduction, data.operands
     images = _images([_as_tree(argument._map) for argument, *_ in operands.values()], x)
     terms = {batch: _as_function(batch, *own) for batch, own in operands.items() if batch.forms[0].make not in SETS}
 
@@ -102,36 +104,62 @@ def require_agreement(translation: Translation, data: Data, x: Mapping[str, Nume
         for form, squares in reduction.forms:
             yield form, values(form), values(squares)
 
-    precision = np.finfo(jax.numpy.result_type(float))
-    error = float(precision.eps) ** (1 / 3)
-    draws = [_Values(translation, x, constants, error * bool(seed), seed) for seed in range(1 + DRAWS)]
-    # The answer may lie just outside a domain.
+    draws = _draws(translation, data, x)
+    if difference := _difference(arguments, draws) or _difference(sums, draws):
+        what, theirs, ours = difference
+        raise cp.SolverError(
+            f"jadmm's translation differs from the problem as written, so its answer is not optimal: there CVXPY finds "
+            f"{theirs:.9g} for `{what!s:.200}`, and jadmm {ours:.9g}. Please report this, and use another solver."
+        )
+
+
+def better_units(
+    problem: cp.Problem, translation: Translation, data: Data, x: Mapping[str, Numeric], objective: float | None
+) -> dict[cp.Parameter, float]:
+    """New values for the units that are far from their arguments' sizes at `x`.
+
+    There are none if the solve converged to an `objective` that CVXPY confirms, within the inequalities as written.
+    """
+
+    def outcome(values: _Values) -> Iterator[Comparison]:
+        yield None, values(translation.reduction.objective), objective
+        for difference in map(excess, problem.constraints):
+            if difference is not None:
+                is_broken = draws[0](difference) > 0
+                yield None, np.where(is_broken, values(difference), 0), 0.0
+
+    draws = _draws(translation, data, x)
+    sizes = {unit: float(np.abs(dense(draws[0](argument))).max()) for unit, argument in translation.reduction.units}
+    is_far = any(size and not 1 / FAR < size / unit.value < FAR for unit, size in sizes.items())
+    if not is_far or (objective is not None and not _difference(outcome, draws)):
+        return {}
+    return {unit: size for unit, size in sizes.items() if size}
+
+
+def _draws(translation: Translation, data: Data, x: Mapping[str, Numeric]) -> list[_Values]:
+    """The first has no errors. Those of the others are far above rounding, and far below a fault."""
+    error = float(jnp.finfo(jnp.result_type(float)).eps) ** (1 / 3)
+    return [_Values(translation, x, data.constants, error * bool(seed), seed) for seed in range(1 + DRAWS)]
+
+
+def _difference(compare: Callable[[_Values], Iterator[Comparison]], draws: Sequence[_Values]) -> Comparison | None:
+    """The first entry in which the two sides differ by more than the draws move them."""
+    error, tiny = draws[-1].error, float(jnp.finfo(jnp.result_type(float)).tiny)
+    # The answer may lie just outside a domain. A value that is not finite has no finite margin, and passes.
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"), jax.debug_nans(False):
-        for compare in arguments, sums:
-            _require_alike(compare, draws, error, float(precision.tiny))
-
-
-def _require_alike(
-    compare: Callable[[_Values], Iterator[Comparison]], draws: Sequence[_Values], error: float, tiny: float
-) -> None:
-    exact = [(what, np.asarray(theirs), np.asarray(ours)) for what, theirs, ours in compare(draws[0])]
-    margins = [error * abs(theirs) + tiny for _, theirs, _ in exact]
-    for values in draws:
-        for k, (_, *moved) in enumerate(exact if values is draws[0] else compare(values)):
-            margins[k] = margins[k] + abs(moved[0] - exact[k][1]) + abs(moved[1] - exact[k][2])
-        # An FFT spreads its rounding over all entries. A value that is not finite has no finite margin, and passes.
-        spread = [margin + error * np.max(margin, initial=0, where=np.isfinite(margin)) for margin in margins]
-        differences = [
-            (abs(theirs - ours) > own) & np.isfinite(ours) for (_, theirs, ours), own in zip(exact, spread, strict=True)
-        ]
-        if not any(map(np.any, differences)):
-            return
-    (what, theirs, ours), at = next(pair for pair in zip(exact, differences, strict=True) if pair[1].any())
-    theirs, ours = (np.broadcast_to(value, at.shape)[at][0] for value in (theirs, ours))
-    raise cp.SolverError(
-        f"jadmm's translation differs from the problem as written, so its answer is not optimal: there CVXPY finds "
-        f"{theirs:.9g} for `{what!s:.200}`, and jadmm {ours:.9g}. Please report this, and use another solver meanwhile."
-    )
+        exact = [(what, *np.broadcast_arrays(theirs, ours)) for what, theirs, ours in compare(draws[0])]
+        margins = [error * (abs(theirs) + abs(ours)) + tiny for _, theirs, ours in exact]
+        for values in draws:
+            found = []
+            for k, (_, *moved) in enumerate(compare(values) if values.error else exact):
+                what, theirs, ours = exact[k]
+                margins[k] = margin = margins[k] + abs(moved[0] - theirs) + abs(moved[1] - ours)
+                shared = error * np.max(margin, initial=0, where=np.isfinite(margin))  # an FFT spreads its rounding
+                if (at := abs(theirs - ours) > margin + shared).any():
+                    found.append((what, theirs[at][0], ours[at][0]))
+            if not found:
+                return None
+    return found[0]
 
 
 def _joined(batch: Batch, values: Sequence[Numeric]) -> np.ndarray:

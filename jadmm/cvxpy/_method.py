@@ -18,13 +18,14 @@ from cvxpy.reductions.solution import Solution as CvxpySolution
 from jadmm import _solve, _stated
 from jadmm._core import Numeric
 from jadmm._problem import ADVICE, Solution, Status
-from jadmm.cvxpy._check import require_agreement
+from jadmm.cvxpy._check import better_units, require_agreement
 from jadmm.cvxpy._releases import RSOC
 from jadmm.cvxpy._translation import Data, Translation
 
 STATUSES = {Status.CONVERGED: cp.OPTIMAL, Status.INFEASIBLE: cp.INFEASIBLE, Status.UNBOUNDED: cp.UNBOUNDED}
 OTHER_MODES = {"gp": "geometric programs", "qcp": "quasiconvex programs", "nlp": "non-convex programs"}
 WITHOUT_EFFECT = "ignore_dpp", "canon_backend"  # these steer parts of CVXPY that are not used
+MOST_RESCALINGS = 3
 
 
 @dataclasses.dataclass
@@ -67,6 +68,9 @@ def solve(
     if memory is None or not memory.translation.reduction.still_serves(problem):
         memory = _Memory(Translation(problem))
     _memories[problem], translation = memory, memory.translation
+    if not warm_start:
+        for unit, _ in translation.reduction.units:
+            unit.value = 1.0
     translated = translation.problem(data := translation.data({}))
     if warm_start:
         options.setdefault("init", memory.solution or translation.coordinates.start(problem.variables()))
@@ -75,6 +79,12 @@ def solve(
     prepared = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=_solve.ConvergenceWarning):
         solution = _stated.solve(translated, **options)
+        iterations = int(solution.iterations)
+        for _ in range(MOST_RESCALINGS):
+            if not _rescale(problem, translation, data, solution):
+                break
+            solution = _stated.solve(translation.problem(data := translation.data({})), **options | {"init": None})
+            iterations += int(solution.iterations)
         status = Status(int(solution.status))
         duals = _certificate(problem, translation, data, options) if status == Status.INFEASIBLE else {}
     if verbose:
@@ -91,7 +101,7 @@ def solve(
     duals = _duals(problem, translation, solution) if has_point else duals
     duals = {each.id: _as_saved(each, duals[each.id]) for each in problem.constraints if each.id in duals}
     times = {cp.settings.SETUP_TIME: prepared - began, cp.settings.SOLVE_TIME: time.perf_counter() - prepared}
-    stats = times | {cp.settings.NUM_ITERS: int(solution.iterations), cp.settings.EXTRA_STATS: solution}
+    stats = times | {cp.settings.NUM_ITERS: iterations, cp.settings.EXTRA_STATS: solution}
     outcome = CvxpySolution(
         STATUSES.get(status, cp.USER_LIMIT), translation.reduction.sign * value, values, duals, stats
     )
@@ -115,6 +125,18 @@ def own_options(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> di
     if options.pop("enforce_dpp", False) and not problem.is_dpp():
         raise cp.error.DPPError("the problem is not DPP, which enforce_dpp=True asks for; jadmm does not need it")
     return options | {"solver": solver}
+
+
+def _rescale(problem: cp.Problem, translation: Translation, data: Data, solution: Solution) -> bool:
+    """Give the cones of powers the units of a solution that they may have spoilt. Returns whether any changed."""
+    has_point = int(solution.status) in (Status.CONVERGED, Status.MAX_ITERATIONS, Status.STALLED)
+    if not translation.reduction.units or not has_point:
+        return False
+    objective = float(solution.objective) if solution.converged else None
+    units = better_units(problem, translation, data, _on_host(solution.x), objective)
+    for unit, size in units.items():
+        unit.value = size
+    return bool(units)
 
 
 def _unpack(problem: cp.Problem, outcome: CvxpySolution) -> None:

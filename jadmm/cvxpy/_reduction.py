@@ -49,6 +49,7 @@ class Reduction:
         variables: By id, the problem's own and those that the reduction made.
         written: The ids of the problem's own.
         frozen: The parameters whose present values one of CVXPY's reductions has taken for constants.
+        units: Parameters that the arguments of powers are divided by, each with its argument. Any value is exact.
         forms: The quadratic forms that are not in a sum of pieces, each with the squares that replace it.
     """
 
@@ -61,6 +62,7 @@ class Reduction:
         self.frozen: list[cp.Parameter] = []
         self._infinite = _infinite_parameters(problem)
         self.forms: list[tuple[cp.QuadForm, cp.Expression]] = []
+        self.units: list[tuple[cp.Parameter, cp.Expression]] = []
         self.duals: dict[int, DualValue | None] = {}
         self._reduced: dict[int, tuple[cp.Expression, cp.Expression]] = {}
         self._counts = collections.Counter(map(type, _atoms([problem.objective, *problem.constraints])))
@@ -198,7 +200,14 @@ class Reduction:
             atom = cp.suppfunc(atom._parent.x, list(map(_without_forms, atom._parent.constraints)))(atom.args[0])
         # These two hold a problem of their own, whose cones CVXPY lays out for the solver that it is told of.
         context = SolverInfo(cp.CLARABEL, CONES) if isinstance(atom, PerspectiveAtom | SuppFuncAtom) else None
-        stand_in, constraints = CONIC_FORMS[type(atom)](atom, [self.affine(arg) for arg in atom.args], context)
+        args, unit = [self.affine(arg) for arg in atom.args], None
+        if isinstance(atom, cp.Power | cp.quad_over_lin):  # their cones hold a 1, so they suit arguments of that size
+            units = [cp.Parameter(pos=True, value=1.0) for _ in args]
+            self.units += zip(units, args, strict=True)
+            args = [arg / own for arg, own in zip(args, units, strict=True)]
+            unit = units[0] ** float(atom.p_used) if isinstance(atom, cp.Power) else units[0] ** 2 / units[1]
+        stand_in, constraints = CONIC_FORMS[type(atom)](atom, args, context)
+        stand_in = stand_in if unit is None else unit * stand_in
         # Some of them give one number the shape (1,), or a row where the atom is a vector.
         stand_in = stand_in if stand_in.shape == atom.shape else cp.reshape(stand_in, atom.shape, "F")
         return self._subject_to(stand_in, constraints)

@@ -24,8 +24,8 @@ from jadmm._expressions import Expression, Term
 from jadmm.cvxpy._cones import hermitian_part, is_plain_zero
 from jadmm.cvxpy._constants import Constants, MatrixFunction, unspread
 from jadmm.cvxpy._factors import factor, semidefinite_part, thin_factor
-from jadmm.cvxpy._matrices import dense, is_entrywise, kept_shape, positions, reduced_axes
 from jadmm.cvxpy._losses import Maximum, SquaredPositivePart
+from jadmm.cvxpy._matrices import dense, is_entrywise, kept_shape, positions, reduced_axes
 from jadmm.cvxpy._pieces import ConvexPiece
 from jadmm.cvxpy._releases import HuberAtom
 from jadmm.functions._entry_weights import with_entry_weights
