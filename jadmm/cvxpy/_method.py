@@ -128,7 +128,7 @@ def own_options(problem: cp.Problem, solver: Any, options: dict[str, Any]) -> di
 
 
 def _rescale(problem: cp.Problem, translation: Translation, data: Data, solution: Solution) -> bool:
-    """Give the cones of powers the units of a solution that they may have spoilt. Returns whether any changed."""
+    """Give the cones the units of a solution that their old units may have spoilt. Returns whether any changed."""
     has_point = int(solution.status) in (Status.CONVERGED, Status.MAX_ITERATIONS, Status.STALLED)
     if not translation.reduction.units or not has_point:
         return False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import collections
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import cvxpy as cp
 import numpy as np
@@ -21,7 +21,7 @@ from jadmm._core import is_sparse
 from jadmm.cvxpy._cones import as_piece, excess
 from jadmm.cvxpy._constants import held_value, is_infinite
 from jadmm.cvxpy._pieces import ConvexPiece, DualValue, Limit
-from jadmm.cvxpy._releases import PerspectiveAtom
+from jadmm.cvxpy._releases import HuberAtom, PerspectiveAtom
 from jadmm.cvxpy._terms import (
     BALLS,
     LINEAR,
@@ -37,6 +37,16 @@ from jadmm.cvxpy._terms import (
 CROWD = 8  # so many alike things come from a loop. Each block compiles on its own, so they are joined into one.
 # The cones in which CVXPY may state the set of a support function.
 CONES = frozenset({cp.Zero, cp.NonNeg, cp.SOC, cp.PSD, cp.ExpCone, cp.PowCone3D, cp.PowConeND})
+# The cones of these atoms hold a constant 1, so they suit arguments of that size. Each formula gives the atom from its
+# value at the arguments over their units.
+FROM_UNITS: dict[type, Callable[..., cp.Expression]] = {
+    HuberAtom: lambda _, value, unit: value * unit**2,
+    cp.log: lambda _, value, unit: value + cp.log(unit),
+    cp.Power: lambda atom, value, unit: value * unit ** float(atom.p_used),
+    cp.quad_over_lin: lambda _, value, above, below: value * (above**2 / below),
+    cp.tr_inv: lambda _, value, unit: value / unit,
+}
+FROM_UNITS[cp.PowerApprox] = FROM_UNITS[cp.Power]
 
 
 class Reduction:
@@ -49,7 +59,7 @@ class Reduction:
         variables: By id, the problem's own and those that the reduction made.
         written: The ids of the problem's own.
         frozen: The parameters whose present values one of CVXPY's reductions has taken for constants.
-        units: Parameters that the arguments of powers are divided by, each with its argument. Any value is exact.
+        units: The parameters for `FROM_UNITS`, each with the argument that it divides. Any value is exact.
         forms: The quadratic forms that are not in a sum of pieces, each with the squares that replace it.
     """
 
@@ -200,17 +210,16 @@ class Reduction:
             atom = cp.suppfunc(atom._parent.x, list(map(_without_forms, atom._parent.constraints)))(atom.args[0])
         # These two hold a problem of their own, whose cones CVXPY lays out for the solver that it is told of.
         context = SolverInfo(cp.CLARABEL, CONES) if isinstance(atom, PerspectiveAtom | SuppFuncAtom) else None
-        args, unit = [self.affine(arg) for arg in atom.args], None
-        if isinstance(atom, cp.Power | cp.quad_over_lin):  # their cones hold a 1, so they suit arguments of that size
+        args = [self.affine(arg) for arg in atom.args]
+        if restore := FROM_UNITS.get(type(atom)):
             units = [cp.Parameter(pos=True, value=1.0) for _ in args]
             self.units += zip(units, args, strict=True)
-            args = [arg / own for arg, own in zip(args, units, strict=True)]
-            unit = units[0] ** float(atom.p_used) if isinstance(atom, cp.Power) else units[0] ** 2 / units[1]
+            args = [arg / unit for arg, unit in zip(args, units, strict=True)]
+            atom = cp.huber(args[0], atom.M / units[0]) if isinstance(atom, HuberAtom) else atom
         stand_in, constraints = CONIC_FORMS[type(atom)](atom, args, context)
-        stand_in = stand_in if unit is None else unit * stand_in
         # Some of them give one number the shape (1,), or a row where the atom is a vector.
         stand_in = stand_in if stand_in.shape == atom.shape else cp.reshape(stand_in, atom.shape, "F")
-        return self._subject_to(stand_in, constraints)
+        return self._subject_to(restore(atom, stand_in, *units) if restore else stand_in, constraints)
 
     def _subject_to(self, expression: cp.Expression, constraints: list[cp.Constraint]) -> cp.Expression:
         for constraint in constraints:

@@ -148,3 +148,31 @@ def test_squared_positive_parts_have_no_unit_of_their_own():
     plain, small = (solved(cp.sum_squares(cp.pos(A @ x - unit * b))) for unit in (1, 1e-6))
     assert small.solver_stats.num_iters == plain.solver_stats.num_iters <= 13
     assert 1e12 * small.value == pytest.approx(plain.solve(cp.CLARABEL))
+
+
+def test_a_form_that_cvxpy_takes_for_affine_keeps_its_curvature():
+    x = cp.Variable(2)
+    problem = solved(cp.Maximize(cp.quad_form(x - 1, -1e-12 * np.eye(2)) + 1e-12 * x[0]))
+    assert 1e12 * problem.value == pytest.approx(1.25)
+
+
+@pytest.mark.slow
+def test_a_form_inside_a_support_function_keeps_a_small_weight():
+    x, y = cp.Variable(2), cp.Variable(2)
+    support = cp.suppfunc(y, [cp.quad_form(y, np.diag([1e6, 1e-4])) <= 1, y[0] == 0])
+    assert solved(support(x) + cp.sum_squares(x - [0, 100])).value == pytest.approx(7500, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("term", "units"),
+    [
+        pytest.param(lambda r, unit: cp.max(cp.square(r)) / unit**2, [1e-6], id="square"),
+        pytest.param(lambda r, unit: cp.max(cp.huber(r, unit)) / unit**2, [1e-6, 1e6], marks=pytest.mark.slow),
+        pytest.param(lambda r, unit: np.log(unit) - cp.min(cp.log(r + 4 * unit)), [1e-6, 1e6], marks=pytest.mark.slow),
+    ],
+)
+def test_a_cone_with_a_constant_in_it_takes_the_units_of_the_answer(term, units):
+    x, (*A, b) = cp.Variable(5), np.random.default_rng(0).normal(size=(6, 30))
+    best = cp.Problem(cp.Minimize(term(np.transpose(A) @ x - b, 1))).solve(cp.CLARABEL)
+    for unit in units:
+        assert solved(term(np.transpose(A) @ x - unit * b, unit)).value == pytest.approx(best, rel=1e-4)
