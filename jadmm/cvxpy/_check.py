@@ -182,7 +182,7 @@ def _as_function(batch: Batch, argument: Any, *data: Numeric) -> tuple[list[Any]
     return [(atom.function, _as_tree(atom.argument)) for atom in term._atoms], _as_tree(term._map)
 
 
-def _image(tree: tuple[dict[str, Any], Numeric], x: Mapping[str, Array]) -> Array:
+def _image(tree: tuple[dict[str, Any], Numeric], x: Mapping[str, Array]) -> Numeric:
     linears, offset = tree
     return sum(
         (linear._bind(like(x[name]))._apply(x[name]) for name, linear in linears.items()),

@@ -29,7 +29,7 @@ class _Eigenbasis(NamedTuple):
 
     @staticmethod
     def of(P: Numeric, scale: Numeric) -> _Eigenbasis:
-        values, vectors = (_linalg.eigh if is_traced(P) else np.linalg.eigh)(_scaled(P, scale))
+        values, vectors = _linalg.eigh(P) if is_traced(P := _scaled(P, scale)) else np.linalg.eigh(P)
         is_kept = values > ROUNDING * np.finfo(P.dtype).eps * abs(values).max()
         return _Eigenbasis(values * is_kept, vectors, scale)
 

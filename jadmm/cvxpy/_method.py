@@ -83,7 +83,8 @@ def solve(
         for _ in range(MOST_RESCALINGS):
             if not _rescale(problem, translation, data, solution):
                 break
-            solution = _stated.solve(translation.problem(data := translation.data({})), **options | {"init": None})
+            options.pop("init", None)  # it is in the old units
+            solution = _stated.solve(translation.problem(data := translation.data({})), **options)
             iterations += int(solution.iterations)
         status = Status(int(solution.status))
         duals = _certificate(problem, translation, data, options) if status == Status.INFEASIBLE else {}

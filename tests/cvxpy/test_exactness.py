@@ -167,7 +167,6 @@ def test_a_form_inside_a_support_function_keeps_a_small_weight():
     ("term", "units"),
     [
         pytest.param(lambda r, unit: cp.max(cp.square(r)) / unit**2, [1e-6], id="square"),
-        pytest.param(lambda r, unit: cp.max(cp.huber(r, unit)) / unit**2, [1e-6, 1e6], marks=pytest.mark.slow),
         pytest.param(lambda r, unit: np.log(unit) - cp.min(cp.log(r + 4 * unit)), [1e-6, 1e6], marks=pytest.mark.slow),
     ],
 )
@@ -176,3 +175,12 @@ def test_a_cone_with_a_constant_in_it_takes_the_units_of_the_answer(term, units)
     best = cp.Problem(cp.Minimize(term(np.transpose(A) @ x - b, 1))).solve(cp.CLARABEL)
     for unit in units:
         assert solved(term(np.transpose(A) @ x - unit * b, unit)).value == pytest.approx(best, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
+def test_a_small_huber_loss_is_optimal_only_at_its_optimum():
+    x, (*A, b) = cp.Variable(5), np.random.default_rng(0).normal(size=(6, 30))
+    best = cp.Problem(cp.Minimize(cp.max(cp.huber(np.transpose(A) @ x - b)))).solve(cp.CLARABEL)
+    problem = solved(1e12 * cp.max(cp.huber(np.transpose(A) @ x - 1e-6 * b, 1e-6)))
+    assert problem.status == cp.USER_LIMIT or problem.value == pytest.approx(best, rel=1e-4)

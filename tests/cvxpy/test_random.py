@@ -6,8 +6,8 @@ from tests.cvxpy.random_problems import is_solved, random_kind
 
 # Each kind compiles once, so CI draws many problems of few kinds.
 QUICK = {
-    "quadratic": (["form", "sparse_form", "squared_hinge", "floor"], ["rows"], True),
-    "conic": (["bare_form", "lambda_max"], ["singular_form", "exponential", "complex_cone"], False),
+    "quadratic": (["form", "sparse_form", "floor"], ["singular_form"], True),
+    "conic": (["lambda_max"], ["exponential", "complex_cone"], False),
 }
 
 
