@@ -30,7 +30,7 @@ class _Eigenbasis(NamedTuple):
     @staticmethod
     def of(P: Numeric, scale: Numeric) -> _Eigenbasis:
         values, vectors = _linalg.eigh(P) if is_traced(P := _scaled(P, scale)) else np.linalg.eigh(P)
-        is_kept = values > ROUNDING * np.finfo(P.dtype).eps * abs(values).max()
+        is_kept = values > ROUNDING * np.finfo(P.dtype).eps * library(values).abs(values).max()
         return _Eigenbasis(values * is_kept, vectors, scale)
 
     @property
