@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import collections
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
@@ -13,14 +15,16 @@ from cvxpy.atoms.affine.hstack import Hstack
 from cvxpy.atoms.affine.index import index
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
-from cvxpy.atoms.quad_form import decomp_quad
+from cvxpy.atoms.affine.wraps import Wrap
 
 from jadmm import functions as F
 from jadmm import operators as ops
 from jadmm._core import Numeric, Shape, is_sparse
 from jadmm._expressions import Expression, Term
-from jadmm.cvxpy._cones import hermitian_part
-from jadmm.cvxpy._constants import CholeskyFactor, unspread
+from jadmm.cvxpy._cones import hermitian_part, is_plain_zero
+from jadmm.cvxpy._constants import Constants, MatrixFunction, unspread
+from jadmm.cvxpy._factors import factor, semidefinite_part, thin_factor
+from jadmm.cvxpy._losses import Maximum, SquaredPositivePart
 from jadmm.cvxpy._matrices import dense, is_entrywise, kept_shape, positions, reduced_axes
 from jadmm.cvxpy._pieces import ConvexPiece
 from jadmm.cvxpy._releases import HuberAtom
@@ -38,6 +42,10 @@ def _huber(weight: Numeric, delta: Numeric) -> F.Function:
     return with_entry_weights(F.Huber(delta), weight) if np.ndim(weight) else F.Huber(delta) * weight
 
 
+def _quadratic(x: Expression, P: Numeric) -> Term:
+    return (F.Batched(F.Quadratic(P)) if len(x.shape) > 1 else F.Quadratic(P))(x)
+
+
 def _variation(image: Expression, weight: Numeric) -> Term:
     inside = np.pad(np.ones(np.subtract(image.shape, 1)), (0, 1))  # CVXPY leaves out the last row and column
     return F.L21Norm(weight * inside)(ops.Gradient()(image))
@@ -46,12 +54,12 @@ def _variation(image: Expression, weight: Numeric) -> Term:
 LINEAR, L1, L2, L_INF, SQUARES = map(_maker, (F.Linear, F.L1Norm, F.L2Norm, F.LInfNorm, F.SquaredL2Norm))
 NUCLEAR, SPECTRAL, LOG_DET = map(_maker, (F.NuclearNorm, F.SpectralNorm, F.NegativeLogDet))
 ENTROPY, BARRIER, POISSON, HUBER = _maker(F.Entropy), _maker(F.LogBarrier), _maker(F.Poisson), _maker(_huber)
-QUADRATIC, SORTED = _maker(F.Quadratic), _maker(F.SortedL1Norm)
+SORTED = _maker(F.SortedL1Norm)
 ROW_NORMS = _maker(F.L21Norm, axis=-1)
 EXPONENTIAL = _maker(F.LogPoisson, 0.0)
 SOFTPLUS = _maker(F.Logistic, -1.0)
 POSITIVE_PART = _maker(F.Quantile, 1.0)
-SQUARED_HINGE = _maker(F.SquaredHinge, 1.0)
+MAXIMUM, SQUARED_POSITIVE_PART = _maker(Maximum), _maker(SquaredPositivePart)
 
 BALLS = L1, L2, L_INF, SQUARES
 SPECTRAL_ATOMS = cp.normNuc, cp.sigma_max, cp.log_det
@@ -60,7 +68,7 @@ SPECTRAL_ATOMS = cp.normNuc, cp.sigma_max, cp.log_det
 def summands(expression: cp.Expression, weight: Weight) -> Iterator[tuple[cp.Expression, Weight]]:
     """The weighted sum of an expression's entries, as such sums of expressions that split no further."""
     weight = _scalar(weight) if weight.size == 1 else weight
-    parts = None if expression.is_affine() else _split(expression, weight)
+    parts = None if _is_affine(expression) else _split(expression, weight)
     if parts is None:
         yield expression, weight
     for part in parts or ():
@@ -78,14 +86,14 @@ def _split(atom: cp.Expression, weight: Weight) -> list[tuple[cp.Expression, Wei
     if isinstance(atom, cp.reshape | cp.transpose | Hstack | Vstack) and not weight.shape:
         return [(arg, weight) for arg in atom.args]
     if isinstance(atom, cp.MulExpression | DivExpression):
-        factor, other = atom.args[:: -1 if atom.args[0].variables() else 1]
-        if factor.variables() or factor.is_complex():
+        constant, other = atom.args[:: -1 if atom.args[0].variables() else 1]
+        if constant.variables() or constant.is_complex():
             return None
         if is_entrywise(atom) and _fills(other, atom):
-            factor = _filling(unspread(factor), atom.shape)
-            return [(other, weight / factor if isinstance(atom, DivExpression) else cp.multiply(weight, factor))]
-        if atom.size == 1 and factor.size == other.size:
-            return [(other, cp.multiply(_scalar(weight), cp.reshape(factor, other.shape, "C")))]
+            constant = _filling(unspread(constant), atom.shape)
+            return [(other, weight / constant if isinstance(atom, DivExpression) else cp.multiply(weight, constant))]
+        if atom.size == 1 and constant.size == other.size:
+            return [(other, cp.multiply(_scalar(weight), cp.reshape(constant, other.shape, "C")))]
     if isinstance(atom, cp.minimum):
         return [(cp.maximum(*(-arg for arg in atom.args)), -weight)]
     return None
@@ -102,11 +110,13 @@ def catalogued(atom: cp.Expression, weight: Weight) -> tuple[ConvexPiece, cp.Exp
     The piece's argument is as convex or concave as the function allows, and may still need its own reduction.
     """
     if isinstance(atom, cp.maximum) and len(atom.args) == 2:
-        rest, other = sorted(atom.args, key=lambda arg: (not arg.is_affine(), not arg.is_constant()))
-        if not rest.is_affine() or (rest.is_constant() and not rest.parameters() and np.isinf(rest.value).any()):
+        rest, other = sorted(atom.args, key=lambda arg: (not _is_affine(arg), not arg.is_constant()))
+        if not _is_affine(rest):
             return None
         if rest.is_zero():
             return ConvexPiece(POSITIVE_PART, _spread(other, atom.shape), (weight,), 0), None
+        if not rest.variables():
+            return ConvexPiece(MAXIMUM, _spread(other, atom.shape), (_filling(rest, atom.shape), weight), 0), None
         return ConvexPiece(POSITIVE_PART, other - rest, (weight,), 0), _spread(rest, atom.shape)
     if isinstance(atom, cp.kl_div | cp.rel_entr):
         return _divergence(atom, weight)
@@ -155,7 +165,7 @@ def _piece(atom: cp.Expression, weight: Weight) -> ConvexPiece | None:
         case cp.log_det():
             return ConvexPiece(LOG_DET, hermitian_part(x), (-_scalar(weight),))
         case cp.QuadForm():
-            squares = catalogued(*next(summands(as_squares(atom), _scalar(weight))))
+            squares = catalogued(*next(summands(as_squares(atom, weight), _scalar(weight))))
             return None if squares is None else squares[0]
         case cp.sum_largest(args=[cp.abs(args=[inner])]) if atom.size == 1:
             shares = np.clip(atom.k - np.arange(inner.size), 0, 1)
@@ -163,24 +173,47 @@ def _piece(atom: cp.Expression, weight: Weight) -> ConvexPiece | None:
     return None
 
 
-def as_squares(form: cp.QuadForm) -> cp.Expression:
-    """xᴴPx as ±‖Rx‖². CVXPY's own reduction would take the parameters in P for constants."""
-    x, P = form.args
-    sign = 1 if form.is_convex() else -1
-    if P.parameters() or P.is_complex():
-        return sign * cp.sum_squares(CholeskyFactor(sign * P) @ cp.vec(x, "C"))
-    scale, *factors = decomp_quad(P.value)
-    root = factors[sign < 0]
-    return sign * scale * cp.sum_squares(root.T @ cp.vec(x, "C")) if root.size else 0 * cp.sum(cp.real(x))
+def as_squares(form: cp.QuadForm, weight: Weight = None, is_frozen: bool = False) -> cp.Expression:
+    """xᴴPx as ±‖Rx‖². CVXPY's own reduction would drop small weights, and take the parameters in P for constants."""
+    (x, P), sign = form.args, curvature(form, weight)
+    is_varying = P.parameters() and not is_frozen
+    R = MatrixFunction(factor, sign * P) if is_varying else thin_factor(sign * Constants({})(P))
+    return sign * cp.sum_squares(R @ cp.vec(x, "C")) if R.shape[0] else 0 * cp.sum(cp.real(x) if x.is_complex() else x)
+
+
+def curvature(form: cp.QuadForm, weight: Weight = None) -> int:
+    """1 if the form is convex and −1 if it is concave. In small enough units CVXPY takes it for both."""
+    if not form.is_affine() or form.args[1].parameters():
+        return 1 if form.is_convex() else -1
+    return 1 if (form.args[1].value.diagonal().real.sum() >= 0 if weight is None else weight.is_nonneg()) else -1
+
+
+def _is_affine(expression: cp.Expression) -> bool:
+    return bool(expression.is_affine() and (not expression.variables() or cp.QuadForm not in expression.atoms()))
 
 
 def as_quadratic(form: cp.QuadForm, weight: Weight) -> ConvexPiece | None:
-    """xᴴPx without a factor, if x is a variable and P is dense."""
+    """xᴴPx without a factor, if x is a variable and P is dense, or if P has parameters, for its derivative."""
     x, P = form.args
-    is_dense = P.parameters() or not is_sparse(P.value)
-    if isinstance(x, cp.Variable) and x.ndim == 1 and is_dense and (x.is_complex() or P.is_real()):
-        return ConvexPiece(QUADRATIC, x, (2 * cp.multiply(_scalar(weight), P),))
-    return None
+    is_plain = P.parameters() or (isinstance(x, cp.Variable) and x.ndim == 1 and not is_sparse(P.value))
+    if not is_plain or (P.is_complex() and not x.is_complex()):
+        return None
+    sign = curvature(form, weight)
+    P = MatrixFunction(semidefinite_part, sign * P) if P.parameters() else semidefinite_part(sign * Constants({})(P))
+    return ConvexPiece(_quadratic, x if x.ndim == 1 else cp.vec(x, "C"), (2 * sign * cp.multiply(_scalar(weight), P),))
+
+
+def stacked_forms(terms: list[tuple[cp.Expression, Weight]]) -> Iterator[tuple[ConvexPiece, list[int]]]:
+    """One piece for the quadratic forms that share a matrix with parameters, as in a loop, and their positions."""
+    alike = collections.defaultdict(list)
+    for at, (atom, weight) in enumerate(terms):
+        if isinstance(atom, cp.QuadForm) and atom.variables() and atom.args[1].parameters() and not weight.parameters():
+            x, P = atom.args
+            alike[id(P.args[0] if isinstance(P, Wrap) else P), x.is_complex(), atom.is_convex()].append(at)
+    for (*_, is_convex), run in alike.items():
+        if len(run) > 1 and (piece := as_quadratic(terms[run[0]][0], cp.Constant(1.0 if is_convex else -1.0))):
+            rows = [abs(float(terms[at][1].value)) ** 0.5 * cp.vec(terms[at][0].args[0], "C") for at in run]
+            yield dataclasses.replace(piece, argument=cp.vstack(rows)), run
 
 
 def _is_curved_and_nonneg(expression: cp.Expression) -> bool:
@@ -197,8 +230,10 @@ def _squares(x: cp.Expression, weight: Weight) -> ConvexPiece:
             return _squares(inner, weight)
         case cp.Pnorm(p=2, args=[inner]):
             return _squares(inner, _before(x, weight))
-        case cp.maximum(args=[inner, floor]) if floor.is_zero() and floor.is_constant():
-            return ConvexPiece(SQUARED_HINGE, 1 - _spread(inner, x.shape), (weight,), 0)
+        case cp.maximum(args=[inner, floor]) if is_plain_zero(floor):
+            return ConvexPiece(SQUARED_POSITIVE_PART, _spread(inner, x.shape), (weight,), 0)
+        case NegExpression(args=[cp.minimum(args=[inner, ceiling])]):
+            return _squares(cp.maximum(-inner, -ceiling), weight)
     return _by_entry(SQUARES, x, 2 * weight)
 
 
