@@ -44,7 +44,7 @@ test-optimised: $(VENV)/.test
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 -m slow
 
-# Random problems with known answers, in search of a false status.
+# Random problems with known answers, in search of a false status or derivative.
 hunt: $(VENV)/.test
 	$(BIN)/python -m tests.hunt
 

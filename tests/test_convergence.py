@@ -109,8 +109,8 @@ def test_a_small_violation_with_a_large_price():
     problem = linear_program([[1, 0, -1], [0, 1, 0], [1, 0, 0]], [0, 1, 1], [1e6, 1, -1e6])
     dual = np.r_[-1e6, -1, np.zeros(4)]
     right, wrong = (kkt_residuals(problem, [np.r_[1, 1, x, np.zeros(5)]], dual) for x in (1, 1 + 1e-8))
-    assert max(*right, right.gap) < 1e-12
-    assert max(wrong) < 1e-6
+    assert max(right) < 1e-12
+    assert max(wrong.primal, wrong.dual) < 1e-6
     assert wrong.gap > 1e-4
 
 
@@ -160,10 +160,10 @@ def test_an_answer_from_elsewhere_may_be_nearly_zero():
     assert max(kkt_residuals(models.lasso(np.eye(2), [1.0, 0.5], 0.9), {"x": [1e-12, -1e-12]})) > 1e-2
 
 
-def test_residuals_are_a_pair_that_carries_its_gap_through_jit():
+def test_residuals_are_the_three_errors():
     residuals = jax.jit(kkt_residuals)(exponential(300.0), [np.array([5.0])])
-    primal, dual, _ = residuals
-    assert primal == 0 < min(dual, residuals.gap)
+    assert residuals._fields == ("primal", "dual", "gap")
+    assert residuals.primal == 0 < min(residuals.dual, residuals.gap)
 
 
 def test_the_objective_counts_a_domain_as_zero():

@@ -69,6 +69,30 @@ def test_it_holds_for_a_slow_solver_on_linear_programs(rng):
         assert np.all(np.abs(solutions.objective / best - 1)[solutions.converged] <= 3 * gap)
 
 
+@pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
+def test_a_small_violation_is_no_bound_where_nothing_takes_it_up(rng):
+    """The blur is so ill-conditioned that a far smaller ℓ1 norm nearly fits."""
+    blur = np.exp(-((np.arange(256)[:, None] - np.arange(256)) ** 2) / 8)
+    for signal in (rng.normal(size=256), np.sin(np.arange(256) / 9) + 0.2 * rng.normal(size=256)):
+        solution = solve(models.basis_pursuit(blur, blur @ signal), gap=1e-2, max_iter=600)
+        assert not solution.converged or solution.objective == pytest.approx(np.abs(signal).sum(), rel=1e-2)
+
+
+def test_a_domain_is_met_before_the_objective_bounds_anything(rng):
+    for normal in rng.normal(size=(5, 5, 6)):
+        solution = solve(Problem([Block(F.SpectralNorm(), domain=F.Hyperplane(normal, 1.0))]), gap=1e-3)
+        assert solution.objective == pytest.approx(1 / np.linalg.norm(normal, "nuc"), rel=1e-3)
+
+
+def test_without_bounds_it_stops_as_the_default_tolerance_does(rng):
+    """No block of a linear program is free to repair its constraints."""
+    (A, b, cost), x, _ = with_known_vertex(rng)
+    problem, solver = linear_program(A, b, cost, lower=0.0), solvers.Auto(newton=False)
+    by_gap, by_tol = solve(problem, solver, gap=1e-3), solve(problem, solver)
+    assert by_gap.objective == pytest.approx(cost @ x, rel=1e-3)
+    assert by_gap.iterations <= by_tol.iterations
+
+
 def test_a_finished_checkpoint_is_tested_against_the_new_gap(tmp_path):
     problem = robust_pca()[0]
     rough, again, fine = (solve_with_checkpoints(problem, path=tmp_path / "run", gap=gap) for gap in (0.1, 0.5, 1e-4))

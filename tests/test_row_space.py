@@ -63,7 +63,7 @@ def test_latent_lrr_passes_the_whole_problems_test():
     chex.assert_trees_all_equal_shapes(found.state.origin[0], tuple(found.x[name] for name in "ZLE"))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_warm_start_is_carried_into_the_spaces():
     problem = models.latent_lrr(X, 0.003)
     cold = solve(problem, PLAIN)
@@ -85,7 +85,7 @@ def test_under_jit_the_shape_gives_the_width_and_bad_data_a_status():
     assert traced(jnp.array(WIDE.T).at[0, 0].set(jnp.inf)).status == Status.NON_FINITE
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_gradient_agrees_with_the_closed_form():
     A, B = WIDE.real, WIDE.imag[:, :3]
     found = jax.grad(lambda A: solve(representation(A, B), tol=1e-9).objective)(A)

@@ -76,7 +76,7 @@ def test_other_penalties_and_losses_pass_the_whole_problems_test(build):
     assert worst(problem, found) <= 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_crowded_set_and_bad_data_fall_back_under_jit():
     def run(A, lam):
         return solve(models.sparse_regression(A, b, F.ElasticNet(lam, 100.0)))

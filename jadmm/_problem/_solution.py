@@ -33,7 +33,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 4
     """The iterates certify a feasible direction along which the objective falls without end."""
     STALLED = 5
-    """Rounding stopped all progress before `tol` was met."""
+    """Rounding stopped all progress before `tol` was met, or before `x` came to rest."""
     STOPPED = 6
     """The method's own stopping rule fired, but the KKT test does not hold."""
     INVALID_INPUT = 7
@@ -45,9 +45,9 @@ ADVICE = {
     Status.NON_FINITE: "Check the data and your callables for NaN, inf and overflow, or start inside their domain.",
     Status.INFEASIBLE: "No point meets all the constraints and domains: check or relax them.",
     Status.UNBOUNDED: "The objective has no lower bound on the feasible set: add a constraint or a penalty.",
-    Status.STALLED: "`tol` is out of reach in this precision: loosen it, or use float64 (`jax_enable_x64`).",
+    Status.STALLED: "`tol` is out of reach in this precision: loosen it, or give the data in float64.",
     Status.STOPPED: "The method's own rule stopped it early: tighten that rule or leave it out.",
-    Status.INVALID_INPUT: "Look for a negative weight, or a lower bound above its upper bound.",
+    Status.INVALID_INPUT: "Look for a negative weight, a lower bound above its upper one, or a concave term.",
 }
 
 

@@ -142,7 +142,7 @@ def _total(terms: list[Term]) -> Term:
 @functools.cache
 def _announce_single_precision() -> None:
     warnings.warn(
-        "jadmm solves this CVXPY problem in single precision, by default to a tolerance of 1e-4. For double precision "
+        "jadmm rounds the data and the answer of this CVXPY problem to single precision. For double precision "
         "call jax.config.update('jax_enable_x64', True) first, or set JAX_ENABLE_X64=1.",
         stacklevel=2,
     )

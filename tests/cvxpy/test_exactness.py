@@ -31,7 +31,7 @@ def test_a_small_weight_beside_a_large_one_is_kept():
     assert solved(cp.quad_form(x, scipy.sparse.csc_array(MIXED)) - x[1]).value == pytest.approx(-2500)
 
 
-@pytest.mark.filterwarnings("ignore:jadmm solves this CVXPY problem in single precision")
+@pytest.mark.filterwarnings("ignore:jadmm rounds the data")
 def test_a_traced_matrix_is_not_shifted_and_must_be_semidefinite():
     x, c, P = cp.Variable(2), cp.Parameter(2), cp.Parameter((2, 2), PSD=True)
     layer = jadmm.cvxpy.function(cp.Problem(cp.Minimize(cp.quad_form(x - c, P) - x[1])), [c, P], [x])

@@ -107,7 +107,7 @@ def test_a_batch_of_jacobians_with_a_warm_start_and_history():
     np.testing.assert_array_equal(history, 0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_gradient_of_a_batch_is_nan_for_a_failed_instance_unless_the_loss_masks_it():
     def problem(lam):
         return Problem([Block(F.L1Norm(lam)), Block(F.SquaredL2Norm())], rhs=jnp.array([3.0, 0.5], jnp.float32))
@@ -121,6 +121,19 @@ def test_the_gradient_of_a_batch_is_nan_for_a_failed_instance_unless_the_loss_ma
     assert status.tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
     np.testing.assert_allclose(masked, np.float32([-1, 0]), atol=1e-5, strict=True)
     np.testing.assert_allclose(gradient(weights, jnp.array([True, True]))[0], [-1, np.nan], atol=1e-5)
+
+
+def test_an_unconverged_point_has_a_derivative_only_if_the_solve_was_cut_short():
+    """With so small a penalty the multiplier hardly moves."""
+
+    def total(lam, max_iter):
+        solution = solve(shrinkage(lam), solvers.GaussSeidel(penalty=1e-12), max_iter=max_iter)
+        return solution.x[1].sum(), solution.status
+
+    slope = jax.jit(jax.grad(total, has_aux=True))
+    (short, first), (whole, second) = slope(1.0, 5), slope(1.0, 10_000)
+    assert first == Status.MAX_ITERATIONS and np.isfinite(short)
+    assert second != Status.CONVERGED and np.isnan(whole)
 
 
 def unrolled(solver, parameters, length):

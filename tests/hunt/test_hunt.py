@@ -7,13 +7,14 @@ import pytest
 from jadmm import Status
 from jadmm import functions as F
 from jadmm import operators as ops
-from tests.hunt import scoring
+from tests.hunt import derivatives, scoring
 from tests.hunt.structures import ANALYSES, PAIRS
 
 DRAWS = 60
 QUICK = [
     ("quadratic program", np.float64),
-    pytest.param("linear program", np.float32, marks=pytest.mark.slow),
+    pytest.param("ray of solutions", np.float32, marks=pytest.mark.long),
+    pytest.param("small network", np.float64, marks=pytest.mark.slow),
     pytest.param("exact fit, SquaredL2Norm", np.float64, marks=pytest.mark.slow),
     pytest.param("inequalities", np.float32, marks=pytest.mark.slow),
     pytest.param("LInfBall + NuclearNorm", np.float64, marks=pytest.mark.slow),
@@ -29,6 +30,21 @@ def test_no_false_status(name, dtype):
     found = scoring.hunt(name, dtype, DRAWS, max_iter=1000)
     assert not found.is_false.any()
     assert np.mean(found.status == Status.CONVERGED) > 0.8
+
+
+@pytest.mark.long
+def test_no_false_status_in_single_precision():
+    found = scoring.hunt("inequalities", np.float32, DRAWS, max_iter=1000, precision="single")
+    assert not found.is_false.any()
+    assert np.mean(found.status == Status.CONVERGED) > 0.8
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("name", "dtype"), [("slope of lasso", np.float32), ("slope with repeated rows", np.float64)])
+def test_a_derivative_is_right_or_nan(name, dtype):
+    found = derivatives.hunt(name, dtype, 30)
+    assert not found.is_false.any()
+    assert np.isfinite(found.errors[found.decades < 5]).all()
 
 
 @pytest.mark.slow

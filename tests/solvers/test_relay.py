@@ -36,7 +36,7 @@ def test_newton_ends_the_tail_in_the_same_steps_eagerly_and_under_jit():
     assert solve(problem, ADMM_FIRST, init=eager).iterations < 10
 
 
-@pytest.mark.parametrize("wrapped", [lambda fn: fn, pytest.param(jax.jit, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("wrapped", [lambda fn: fn, jax.jit])
 @pytest.mark.long
 def test_admm_goes_on_and_the_best_point_is_kept_if_newton_fails(wrapped, monkeypatch):
     """Newton is made to run off, and then to overflow."""
@@ -50,7 +50,7 @@ def test_admm_goes_on_and_the_best_point_is_kept_if_newton_fails(wrapped, monkey
     problem = slow_program(29, 59)[0]  # shapes of its own, so that no other test shares the broken program
     run = wrapped(lambda max_iter: solve(problem, ADMM_FIRST, max_iter=max_iter))
     found = {n: kkt_residuals(problem, (s := run(n)).x, s.dual) for n in range(200, 420, 7)}
-    errors = {n: max(*residuals, residuals.gap) for n, residuals in found.items()}
+    errors = {n: max(residuals) for n, residuals in found.items()}
     assert max(errors.values()) < 10 * errors[200]
     last = run(3000)
     assert last.status in (Status.CONVERGED, Status.MAX_ITERATIONS)
@@ -72,7 +72,7 @@ def test_newton_goes_first_where_one_side_is_small_and_the_jacobians_are_diagona
     np.testing.assert_allclose(solution.objective, best, rtol=1e-6)
 
 
-@pytest.mark.parametrize("wrapped", [lambda fn: fn, pytest.param(jax.jit, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("wrapped", [lambda fn: fn, pytest.param(jax.jit, marks=pytest.mark.long)])
 def test_admm_takes_over_from_a_first_newton_that_gets_nowhere(wrapped, monkeypatch, rng):
     monkeypatch.setattr(solvers.Newton, "_advance", lambda self, setup, old: old)
     A = rng.normal(size=(7, 19))

@@ -1,0 +1,110 @@
+"""Points whose residuals look small beside large terms, though the answer is wrong."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+from jadmm import AtMost, Block, Problem, Status, Variable, kkt_residuals, minimize, solve, solvers
+from jadmm import functions as F
+
+ADMM = solvers.Auto(newton=False)
+unsolved_allowed = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
+
+
+def test_a_runaway_point_does_not_loosen_its_own_test():
+    # Minimise z with u − v = 1 and z = u − v.
+    problem = Problem(
+        [Block(F.Linear([0.0, 0, 1]), np.array([[1.0, -1, 0], [-1, 1, 1]]), domain=F.NonNegative())], [1, 0]
+    )
+    assert max(kkt_residuals(problem, [[2.0, 1, 1]], [-1.0, -1.0])) == 0
+    for far in (1e6, 1e12, 1e18):
+        assert max(kkt_residuals(problem, [[far, far, 5]], [-1.0, -1.0])) > 0.1
+        assert max(kkt_residuals(problem, [[far, far, 0]], [-1.0, -1.0])) > 0.1
+        u, v, z = solve(problem, init=[[far, far, 5.0]]).x[0]
+        np.testing.assert_allclose([u - v, z], 1, rtol=1e-5)
+
+
+def test_nor_does_a_runaway_multiplier():
+    problem = Problem([Block(F.Linear([1.0, 2]), np.ones((2, 2)), domain=F.NonNegative())], [1, 1])
+    assert kkt_residuals(problem, [[0.0, 1]], [1e12, -1e12 - 2]).dual > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("dtype", "constant", "solver"), [(float, 1e4, None), (float, 1e6, ADMM), (np.float32, 100, None)]
+)
+def test_a_constant_that_enters_through_a_constraint(dtype, constant, solver):
+    x = Variable("x", 2)
+    problem = minimize(-np.array([constant + 0.01, constant], dtype) @ x + F.Entropy(0.01)(x), [x.sum() == 1])
+    np.testing.assert_allclose(solve(problem, solver).x["x"], [0.7311, 0.2689], atol=1e-3)
+
+
+@pytest.mark.parametrize(("dtype", "sizes"), [(float, [1e-9, 1e-20]), (np.float32, [1e-7, 1e-12])])
+def test_a_tiny_row(dtype, sizes):
+    for size in sizes:
+        rows, bounds = np.array([[size, size], [0, 1]], dtype), np.array([size, 5], dtype)
+        problem = Problem([Block(F.Shifted(F.SquaredL2Norm(), 2.0), rows)], AtMost(bounds))
+        np.testing.assert_allclose(solve(problem).x[0], 0.5, rtol=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "conditions"), [(float, [1e4, 1e6]), (np.float32, [1e3, 1e4])])
+def test_an_ill_conditioned_fit(rng, dtype, conditions):
+    left, right = (np.linalg.qr(rng.normal(size=(side, 12)))[0] for side in (60, 12))
+    for condition in conditions:
+        A, weight = (left * np.geomspace(1, 1 / condition, 12) @ right).astype(dtype), condition**-2
+        for b in np.array([rng.normal(size=60), A @ rng.normal(size=12)], dtype):
+            best = np.linalg.lstsq(np.vstack([A, np.eye(12) / condition]), np.pad(b, (0, 12)))[0]
+            found = solve(Problem([Block(F.SquaredL2Norm(weight), smooth=F.LeastSquares(A, b))])).x[0]
+            assert np.linalg.norm(found - best) <= 1e-3 * np.linalg.norm(best)
+
+
+@unsolved_allowed
+@pytest.mark.parametrize(
+    ("dtype", "baseline", "is_split"), [(float, 1.7e12, False), (float, 1.7e12, True), (np.float32, 1e6, False)]
+)
+def test_a_column_on_a_large_baseline(rng, dtype, baseline, is_split):
+    for level in (1e3, baseline):
+        centred = np.column_stack([np.ones(100), rng.normal(size=(100, 3))])
+        A, b = (
+            (centred + np.array([0, level, 0, 0])).astype(dtype),
+            (centred @ [1, 4, 1, 1] + rng.normal(size=100)).astype(dtype),
+        )
+        best = np.linalg.lstsq(A - np.array([0, level, 0, 0]), b)[1][0] / 2
+        split = Problem([Block(F.Zero(), A), Block(F.SquaredL2Norm(), -1.0)], b)
+        solution = solve(split if is_split else Problem([Block(F.LeastSquares(A, b))]), max_iter=1000)
+        assert solution.converged or level == baseline
+        assert not solution.converged or solution.objective == pytest.approx(best, rel=1e-3)
+
+
+@unsolved_allowed
+@pytest.mark.parametrize("acceleration", [None, "anderson"])
+def test_admm_stays_bounded_on_a_sparse_matrix_whose_sums_cannot_be_balanced(rng, acceleration):
+    """Most columns meet in a few rows, and the other rows share few columns."""
+    wide = scipy.sparse.random(40, 2500, 0.04, random_state=0) + scipy.sparse.eye(40, 2500)
+    tall = scipy.sparse.random(660, 60, 0.03, random_state=1) + scipy.sparse.eye(660, 60)
+    A = scipy.sparse.bmat([[wide, scipy.sparse.eye(40, 60)], [None, tall]]).tocsr()
+    b = A @ rng.random(2560)
+    blocks = [Block(F.Linear(rng.random(2560)), A, domain=F.NonNegative()), Block(F.Box(b - 1, b), -1.0)]
+    solution = solve(Problem(blocks, np.zeros(700)), solvers.Auto(acceleration, newton=False), max_iter=100)
+    assert solution.status in (Status.CONVERGED, Status.MAX_ITERATIONS)
+    assert np.max(solution.x[0]) < 1e4
+
+
+def test_a_smooth_term_that_bends_down_is_refused():
+    def solved(weights):
+        return solve(Problem([Block(F.Smooth(lambda x: weights @ x**2), domain=F.Box(-1.0, 1.0), shape=3)]))
+
+    assert solved(jnp.array([1.0, 1, 0])).converged
+    for weights in ([-1.0, -1, -1], [1e6, -10, -50]):
+        with pytest.raises(ValueError, match="not convex"):
+            solved(jnp.array(weights))
+
+
+@pytest.mark.long
+def test_under_a_transformation_it_is_invalid_input():
+    def status(weight):
+        problem = Problem([Block(domain=F.Box(-1.0, 1.0), shape=3)], smooth=lambda x: weight * x[0] @ x[0])
+        return solve(problem, solvers.Newton()).status
+
+    assert jax.jit(jax.vmap(status))(jnp.array([1.0, -1.0])).tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
