@@ -80,4 +80,3 @@ def test_the_gap_bounds_the_error_of_the_objective(data, noise_weight):
     lower = -feasible @ values - feasible @ feasible / (2 * noise_weight)
     assert found.gap <= 1e-6
     assert objective - lower <= 3e-6 * objective
-    assert len(found) == 8

@@ -22,10 +22,10 @@ def internals_in(source):
     return set(filter(INTERNAL.match, names))
 
 
-def test_only_one_module_uses_internals():
+def test_only_two_modules_use_internals():
     paths = [*ROOT.glob("jadmm/**/*.py"), *ROOT.glob("experiments/**/*.py")]
     users = {path.relative_to(ROOT).as_posix() for path in paths if internals_in(path.read_text(encoding="utf-8"))}
-    assert users == {"jadmm/_core/_internals.py"}
+    assert users == {"jadmm/_core/_internals.py", "jadmm/_core/_double.py"}
 
 
 @pytest.mark.parametrize(

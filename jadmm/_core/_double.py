@@ -15,6 +15,7 @@ from typing import Any
 import jax
 from jax import Array
 from jax.extend import core
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jadmm._core._arrays import PyTree
@@ -75,6 +76,9 @@ def _evaluate(*arguments: Array, **code: Any) -> list[Array]:
 
 def _lower(is_double: bool, context: Any, *arguments: Any, **code: Any) -> Any:
     with _settings(is_double):
+        # An export for several platforms passes their index to every function, in the default type of integers.
+        index = mlir.ir.RankedTensorType.get((), mlir.dtype_to_ir_type(jax.dtypes.canonicalize_dtype(int)))
+        context = context.replace(dim_var_values=[stablehlo.convert(index, value) for value in context.dim_var_values])
         return mlir.lower_fun(_function(is_double, **code))(context, *arguments)
 
 

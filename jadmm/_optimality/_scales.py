@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 
 from jadmm._core import divide, epsilon, finite_or, geometric_mean, inner, is_double, noise, norm
 from jadmm._problem import Arrays, Group, Program, Units, by_part, rms
+from jadmm.functions._restriction import Restricted
 
 OWN_SIZE = 30  # an entry whose terms are this much smaller than the others' is held to its own size
 ROUNDING = 8  # in machine precisions
@@ -171,12 +172,14 @@ def _smooth_curvature(program: Program, units: Units, x: Arrays, sizes: list[Arr
 def _prox_curvature(member: Group, x: Array, size: Array) -> Array:
     """The same from three values of a block's function. Zeros stay, so that an unpaid price plays no part."""
     function = member.function
-    if function._is_indicator or function._is_homogeneous:
+    if function._is_indicator or (function.function if isinstance(function, Restricted) else function)._is_homogeneous:
         return jnp.zeros_like(size)
     move = _jittered(x, NUDGE * jnp.where(x == 0, 0, size), 0)
     # Only what stays inside the domain both ways.
     if function._is_elementwise:
         move = jnp.where((function._project(x + move) == x + move) & (function._project(x - move) == x - move), move, 0)
     values = jax.vmap(function._value)(jnp.stack([x + move, x, x - move]))
-    energy = values[0] - 2 * values[1] + values[2] - 8 * epsilon(x.dtype) * jnp.max(jnp.abs(values))
+    # The terms of a value may cancel, and then its change shows their size.
+    terms = jnp.max(jnp.abs(values)) + jnp.abs(values[0] - values[2]) / NUDGE**2
+    energy = values[0] - 2 * values[1] + values[2] - ROUNDING * epsilon(x.dtype) * terms
     return divide(finite_or(jnp.maximum(energy, 0)), NUDGE**2 * member.size * size)

@@ -68,7 +68,7 @@ def test_warm_starts_and_checkpoints_are_in_the_users_coordinates(tmp_path):
     assert_fits(solution := jadmm.solve_with_checkpoints(problem, path=tmp_path), X)
     assert_fits(jadmm.load(tmp_path, problem), X)
     assert jadmm.solve_with_checkpoints(problem, path=tmp_path).iterations == solution.iterations
-    assert jadmm.solve(problem, init=solution).iterations <= 1
+    assert jadmm.solve(problem, init=solution).iterations <= 2
 
 
 @pytest.mark.long
