@@ -118,6 +118,7 @@ def _transpose(cotangents: Sequence[Any], *arguments: Any, **code: Any) -> list[
 
 _call = core.Primitive("jadmm_with_double")
 _call.multiple_results = True
+_call.is_high = lambda *_, **__: False  # type: ignore[method-assign]  # `_lower` expands what is inside
 _call.def_impl(_evaluate)
 _call.def_effectful_abstract_eval(lambda *_, jaxpr, single: (jaxpr.out_avals, jaxpr.effects))
 batching.primitive_batchers[_call] = _batch

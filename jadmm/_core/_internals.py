@@ -30,7 +30,17 @@ Axes: TypeAlias = frozenset[Hashable]
 RULE_ORDERS = 3
 PLAIN_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2")
 # Parts of the names of the operations that read bits, or run code that a graph does not hold.
-OPAQUE = ("bitcast", "pure_callback", "io_callback", "ffi", "pallas", "custom_vjp", "linear_call", "jadmm_with_double")
+OPAQUE = (
+    "bitcast",
+    "pure_callback",
+    "io_callback",
+    "ffi",
+    "pallas",
+    "custom_vjp",
+    "linear_call",
+    "_hi_",
+    "with_double",
+)
 MOST_SYMBOLIC_TANGENTS = 3  # a rule with n of them has 2ⁿ − 1 forms
 
 

@@ -215,7 +215,6 @@ class KKTTest:
                 # Rounding to single precision tilts the flat directions, and nothing would stop x along them.
                 tilt = self.program.rounding * (terms + floor)
                 divisor = divisor + math.sqrt(group.size) * tilt / default_tolerance(floor.dtype)
-                typical = typical + tilt / epsilon(floor.dtype)
             slope = self.units.slope[self.units.group_parts[index]]
             tiny = epsilon(floor.dtype) ** 2 * jnp.where(slope > 0, slope, 1) * group.spread(self.units.gains[index])
             return Scale(jnp.where(divisor > 0, divisor, tiny), jnp.where(divisor > 0, terms + floor, tiny), typical)
@@ -251,7 +250,7 @@ class KKTTest:
         rows = list(zip(dual, self.residual, self.rows, strict=True))
         columns = list(zip(x, (block.error for block in blocks), scales, strict=True))
         infeasible, unstationary = (
-            sum(pairing(price, scale.beyond_rounding(error)) for price, error, scale in terms)
+            sum(pairing(price, scale.beyond_rounding(error, self.program.rounding)) for price, error, scale in terms)
             for terms in (rows, columns)
         )
         # A multiplier that is still on its way may end far larger, and with it the price of the residual.

@@ -54,9 +54,10 @@ class Scale(NamedTuple):
         terms, typical = jnp.minimum(self.terms, most), jnp.minimum(self.typical, most)
         return Scale(jnp.minimum(self.divisor, count * most), terms, typical)
 
-    def beyond_rounding(self, error: Array) -> Array:
-        """`error` without the entries that rounding explains."""
-        return jnp.where(jnp.abs(error) <= ROUNDING * epsilon(error.dtype) * (self.terms + self.typical), 0, error)
+    def beyond_rounding(self, error: Array, of_data: float = 0.0) -> Array:
+        """`error` without the entries that rounding explains, in the arithmetic or `of_data`."""
+        share = max(ROUNDING * epsilon(error.dtype), 2 * of_data)
+        return jnp.where(jnp.abs(error) <= share * (self.terms + self.typical), 0, error)
 
 
 def entry_scale(whole: Array, terms: Array, typical: Array, count: float) -> Array:
