@@ -30,7 +30,7 @@ test-long: $(VENV)/.test
 # What differs most between releases of JAX, and the models' examples, which the oldest one compiles soonest.
 test-short: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow' tests/test_closure.py tests/test_own_solver.py \
-		tests/test_settings.py tests/test_known_optima.py tests/scale/test_export.py tests/scale/test_shard_map.py \
+		tests/test_settings.py tests/test_precision.py tests/test_known_optima.py tests/scale/test_export.py tests/scale/test_shard_map.py \
 		tests/checkpoint/test_format.py tests/test_stages.py::test_the_compiler_takes_a_barrier_inside_a_small_loop \
 		tests/test_stages.py::test_the_compiler_computes_a_large_unfused_array_once
 	$(BIN)/python -m pytest -q -n 2 -m slow jadmm/models

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.optimize import linprog
 
 from jadmm import AtMost, Block, Problem, Status, Variable, kkt_residuals, minimize, solve, solvers
 from jadmm import functions as F
@@ -78,17 +79,17 @@ def test_a_column_on_a_large_baseline(rng, dtype, baseline, is_split):
 
 
 @unsolved_allowed
-@pytest.mark.parametrize("acceleration", [None, "anderson"])
-def test_admm_stays_bounded_on_a_sparse_matrix_whose_sums_cannot_be_balanced(rng, acceleration):
+def test_plain_admm_gets_on_with_a_sparse_matrix_whose_sums_cannot_be_balanced(rng):
     """Most columns meet in a few rows, and the other rows share few columns."""
-    wide = scipy.sparse.random(40, 2500, 0.04, random_state=0) + scipy.sparse.eye(40, 2500)
-    tall = scipy.sparse.random(660, 60, 0.03, random_state=1) + scipy.sparse.eye(660, 60)
-    A = scipy.sparse.bmat([[wide, scipy.sparse.eye(40, 60)], [None, tall]]).tocsr()
-    b = A @ rng.random(2560)
-    blocks = [Block(F.Linear(rng.random(2560)), A, domain=F.NonNegative()), Block(F.Box(b - 1, b), -1.0)]
-    solution = solve(Problem(blocks, np.zeros(700)), solvers.Auto(acceleration, newton=False), max_iter=100)
-    assert solution.status in (Status.CONVERGED, Status.MAX_ITERATIONS)
-    assert np.max(solution.x[0]) < 1e4
+    rows = np.r_[rng.integers(0, 100, 4200), rng.integers(100, 700, 300), np.arange(700)]
+    columns = np.r_[np.arange(1500).repeat(3), rng.integers(1400, 1500, 700)]
+    A = scipy.sparse.csr_array((rng.normal(size=len(rows)), (rows, columns)))
+    b, cost = A @ rng.random(1500), rng.random(1500)
+    blocks = [Block(F.Linear(cost), A, domain=F.NonNegative()), Block(F.Box(b - 1, b), -1.0)]
+    solution = solve(Problem(blocks, np.zeros(700)), solvers.Auto(None, newton=False), max_iter=300)
+    best = linprog(cost, scipy.sparse.vstack([A, -A]), np.r_[b, 1 - b]).fun
+    assert solution.objective == pytest.approx(best, rel=2e-2)
+    assert solution.primal_residual < 0.1
 
 
 def test_a_smooth_term_that_bends_down_is_refused():

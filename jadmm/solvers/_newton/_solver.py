@@ -16,7 +16,7 @@ from jadmm._problem import Arrays, PrimalDual, Program, Units
 from jadmm.solvers._base import Solver
 from jadmm.solvers._newton._search import step_length
 from jadmm.solvers._newton._sides import Centre, Side
-from jadmm.solvers._newton._system import Method, System, cheapest_method, constant_hessian
+from jadmm.solvers._newton._system import Method, System, cheapest_method, constant_hessian, has_diagonal_jacobians
 from jadmm.solvers._newton._weights import equilibrated
 from jadmm.solvers._parts._diagonals import pad
 
@@ -106,7 +106,9 @@ class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
         steps = old.steps + 1
         is_over = is_solved | (length == 0) | (steps >= MOST_STEPS)
         speed = divide(moves[0] / old.levels[0], jnp.maximum(jnp.max(sizes), setup.plan.size))
-        speed = jnp.where(speed > side.program.rounding, speed, 0) * (side.size <= FEW_UNKNOWNS)
+        # On a curved set x may creep for ever, and in a large system the further steps are dear.
+        can_rest = side.size <= FEW_UNKNOWNS and has_diagonal_jacobians(side.program)
+        speed = jnp.where(can_rest & (speed > side.program.rounding), speed, 0)
         residual = jnp.max(divide(moves, old.levels * sizes[::-1]))
         growth = _growth(is_solved, steps, residual)
         levels = _next_levels(old.levels, growth, moves, sizes, setup.plan.method.is_dual)

@@ -84,7 +84,7 @@ def step_cost(program: Program) -> float | None:
         return None
     method, sizes = cheapest_method(program), _sizes.eval_shape(program).value
     if math.isinf(method.cost):
-        return math.inf if _has_diagonal_jacobians(program) else None
+        return math.inf if has_diagonal_jacobians(program) else None
     return method.cost + (0 if method.band else forming_cost(dict(sizes)[method.is_dual], program))
 
 
@@ -92,13 +92,13 @@ def has_cheap_steps(program: Program) -> bool:
     """Whether a Newton step costs only a few passes over the data, however large they are."""
     if any(group.batch for group in program.groups):  # a stack may be sharded, and a step would exchange a matrix
         return False
-    if not _has_diagonal_jacobians(program):
+    if not has_diagonal_jacobians(program):
         return False
     size = min(size for _, size in _sizes.eval_shape(program).value)
     return size <= FEW_UNKNOWNS and is_cheap_to_form(size, program) and _is_differentiable(program)
 
 
-def _has_diagonal_jacobians(program: Program) -> bool:
+def has_diagonal_jacobians(program: Program) -> bool:
     terms = [term for group in program.groups for term in (group.function, group.domain) if term is not None]
     return all(term._is_elementwise or term._is_smooth for term in terms)
 
