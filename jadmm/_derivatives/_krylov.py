@@ -48,13 +48,15 @@ class Uncertainty(NamedTuple):
         """The share of a right-hand side that may go unsolved."""
         return jnp.maximum(self.null_level, max(epsilon(self.error.dtype) ** 0.7, 8 * self.rounding))
 
-    def excuses(self, unsolved: Array, rhs: Array) -> Array:
+    def excuses(self, unsolved: Array, rhs: Array, blur: Numeric = jnp.inf) -> Array:
         """Whether a part of `rhs` may be left because it asks dependent constraints to move apart.
 
         Any other is in a direction in which x is not unique, or is fixed too weakly for this precision.
+        `blur` is the error of `unsolved`, if that is known.
         """
         allowed, leak = self.negligible * norm(rhs), jnp.maximum(10 * self.error, epsilon(rhs.dtype) ** 0.5)
-        is_in_rows = norm(jnp.where(self.is_primal, unsolved, 0)) <= allowed + leak * norm(unsolved)
+        in_x = jnp.minimum(allowed, blur + self.null_level * norm(rhs))
+        is_in_rows = norm(jnp.where(self.is_primal, unsolved, 0)) <= in_x + leak * norm(unsolved)
         asked = 2 * norm(jnp.where(self.is_primal, 0, rhs)) + 10 * self.error * norm(rhs)
         return is_in_rows & (norm(unsolved) <= allowed + asked)
 

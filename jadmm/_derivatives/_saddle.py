@@ -19,6 +19,7 @@ LARGEST_DENSE = 1200  # unknowns up to which the matrix is formed and factorised
 COLUMNS_AT_ONCE = 64
 PROBES = 6
 REFINEMENTS = 4
+ROUNDINGS = 16
 # The sweeps of `_equilibrate` at which each of its stages ends.
 CURVED, SPREAD, FILLED, BALANCED = 6, 10, 11, 16
 
@@ -89,14 +90,18 @@ def _factorised(system: Saddle) -> Map:
     is_symmetric = norm(matrix - matrix.T) <= ACCURACY * norm(matrix)
 
     def solve(rhs: Array) -> Array:
-        def refine(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            """The product keeps digits that the matrix has lost, and the last change shows the error that is left."""
-            change = vectors @ (gains * ((scale * (rhs - system.multiply(scale * carry[0]))) @ duals))
-            return carry[0] + change, change
+        def refine(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            """The product keeps digits that the matrix has lost, and the last changes show the errors that are left."""
+            found, _, last, _ = carry
+            parts = (scale * (rhs - system.multiply(scale * found))) @ duals
+            change, left = vectors @ (gains * parts), jnp.where(gains == 0, parts, 0)
+            return found + change, change, left, left - last
 
-        found, change = jax.lax.fori_loop(0, REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 2)
-        unsolved = duals @ jnp.where(gains == 0, (scale * rhs) @ duals, 0)
-        is_right = (norm(change) <= ACCURACY * norm(found)) & system.uncertainty.excuses(unsolved, scale * rhs)
+        found, change, left, jitter = jax.lax.fori_loop(0, REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 4)
+        # A weak direction has as small a share of the right-hand side, so only rounding may excuse a share.
+        blur = ROUNDINGS * (system.uncertainty.rounding * norm(scale * rhs) + ROUNDINGS * norm(jitter))
+        is_right = norm(change) <= ACCURACY * norm(found)
+        is_right &= system.uncertainty.excuses(duals @ left, scale * rhs, blur)
         return jnp.where(is_symmetric & is_right, scale * found, jnp.nan)
 
     return solve

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jadmm import Status, solve, solvers
+from tests.hunt.exact import least_value
 from tests.hunt.structures import STRUCTURES
 from tests.hunt.terms import Draw
 
@@ -49,7 +50,7 @@ def _solve(name, dtype, solver, precision, pools, fitted, options):
         instance = STRUCTURES[name](Draw(pool, dtype), rounded(fitted, dtype))
         method = solvers.Auto(newton=False) if solver == "ADMM" else getattr(solvers, solver)()
         solution = solve(instance.problem, method, init=instance.start, precision=precision, **options)
-        return solution.status, solution.iterations, solution.x
+        return solution.status, solution.iterations, solution.x, instance.matrices
 
     return jax.vmap(one)(pools, fitted)
 
@@ -94,12 +95,15 @@ def true_errors(name, pools, fitted, best, dual, found, smallest):
 def hunt(name, dtype, count, seed=0, solver="Auto", max_iter=3000, gap=None, precision=None):
     drawn = pools(count, seed)
     fitted, best, dual = fit(name, drawn)
-    status, iterations, found = _solve(
+    status, iterations, found, matrices = _solve(
         name, dtype, solver, precision, drawn, fitted, {"max_iter": max_iter, "gap": gap}
     )
     wrong, smallest = (WRONG[dtype], SMALLEST_OPTIMUM[dtype]) if gap is None else (3 * gap, SMALLEST_PROMISED[dtype])
-    errors = np.asarray(true_errors(name, drawn, fitted, best, dual, rounded(found, np.float64), smallest))
+    errors = np.array(true_errors(name, drawn, fitted, best, dual, rounded(found, np.float64), smallest))
     status = np.asarray(status)
+    for draw in np.flatnonzero((status == Status.CONVERGED) & ~(errors[:, 0] <= wrong)) if matrices else ():
+        P, cost, A, b, x = (np.asarray(array[draw], float) for array in (*matrices, found[0]))
+        errors[draw, 0] = abs((x @ P @ x / 2 + cost @ x) / least_value(P, cost, A, b) - 1)
     is_wrong = (status == Status.CONVERGED) & ~np.all(
         errors <= [wrong, wrong, np.inf if gap else WRONG_X[dtype]], axis=1
     )

@@ -31,6 +31,7 @@ class Instance(NamedTuple):
         units: The natural size of each variable, where the optimum may be 0 and so have none.
         x_units: The same for the first variable, if it is unique and the data fix it well.
         start: Where the solve starts, if not at 0.
+        matrices: P, the cost, A and b of a small program over x ≥ 0.
     """
 
     problem: Problem
@@ -43,6 +44,7 @@ class Instance(NamedTuple):
     units: Any = None
     x_units: Any = None
     start: Any = None
+    matrices: Any = None
 
 
 def _weight(d):
@@ -171,7 +173,8 @@ def program(is_quadratic, d, fitted=None):
         fitted = cost - is_quadratic * root.T @ (root @ x[0]), A @ x[0]
     cost, b = fitted
     function = F.Quadratic(root.T @ root, cost) if is_quadratic else F.Linear(cost)
-    return Instance(Problem([Block(function, A, domain=F.NonNegative())], b), fitted, x, dual, rows)
+    problem, P = Problem([Block(function, A, domain=F.NonNegative())], b), is_quadratic * root.T @ root
+    return Instance(problem, fitted, x, dual, rows, matrices=(P, cost, A, b))
 
 
 def exact_fit(name, d, fitted=None):

@@ -7,7 +7,7 @@ import pytest
 from jadmm import Status
 from jadmm import functions as F
 from jadmm import operators as ops
-from tests.hunt import derivatives, scoring
+from tests.hunt import derivatives, exact, scoring
 from tests.hunt.structures import ANALYSES, PAIRS
 
 DRAWS = 60
@@ -63,6 +63,11 @@ def test_the_score_sees_a_wrong_answer():
     )
     assert np.max(right) < 1e-12
     assert np.all(np.max(wrong, axis=1)[np.any(best[0], axis=1)] > 1e-3)
+
+
+def test_the_exact_optimum_of_a_small_program():
+    assert exact.least_value(np.zeros((3, 3)), [3, 1, 2], np.ones((1, 3)), [2]) == 2
+    assert exact.least_value(np.eye(3), [0, 0, 5], np.ones((1, 3)), [2]) == 1
 
 
 def test_every_function_and_operator_is_drawn():
