@@ -31,8 +31,8 @@ test-long: $(VENV)/.test
 test-short: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'not slow' tests/test_closure.py tests/test_own_solver.py \
 		tests/test_settings.py tests/test_precision.py tests/test_known_optima.py tests/scale/test_export.py tests/scale/test_shard_map.py \
-		tests/checkpoint/test_format.py tests/test_stages.py::test_the_compiler_takes_a_barrier_inside_a_small_loop \
-		tests/test_stages.py::test_the_compiler_computes_a_large_unfused_array_once
+		tests/checkpoint/test_format.py tests/test_eager.py::test_the_compiler_takes_a_barrier_inside_a_small_loop \
+		tests/test_eager.py::test_the_compiler_computes_a_large_unfused_array_once
 	$(BIN)/python -m pytest -q -n 2 -m slow jadmm/models
 
 # The README's example and the demo with XLA's default optimisations, which the other tests turn off.

@@ -1,12 +1,12 @@
 """Multi-block convex programs in JAX: minimise Σ f_i(x_i) subject to Σ A_i x_i = b."""
 
 from jadmm import functions, models, operators, solvers
-from jadmm._checkpoint import CheckpointError, load, save
+from jadmm._checkpoint import CheckpointError, load, save, solve_with_checkpoints
 from jadmm._core import static
 from jadmm._expressions import Constraint, Expression, Term, Variable, concatenate, minimize
+from jadmm._optimality import kkt_residuals
 from jadmm._problem import AtLeast, AtMost, Block, Problem, Solution, Status, stack
-from jadmm._solve import ConvergenceWarning, complete_factored, plot
-from jadmm._stated import kkt_residuals, solve, solve_with_checkpoints
+from jadmm._solve import ConvergenceWarning, complete_factored, plot, solve
 from jadmm.functions._check import check_prox
 from jadmm.operators._check import check_adjoint
 

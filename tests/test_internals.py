@@ -25,7 +25,7 @@ def internals_in(source):
 def test_only_two_modules_use_internals():
     paths = [*ROOT.glob("jadmm/**/*.py"), *ROOT.glob("experiments/**/*.py")]
     users = {path.relative_to(ROOT).as_posix() for path in paths if internals_in(path.read_text(encoding="utf-8"))}
-    assert users == {"jadmm/_core/_internals.py", "jadmm/_core/_double.py"}
+    assert users == {"jadmm/_core/_internals.py", "jadmm/_core/_platforms.py"}
 
 
 @pytest.mark.parametrize(

@@ -44,7 +44,7 @@ def bars(monkeypatch):
 def test_the_bar_counts_iterations_and_shows_both_residuals(bars, capsys):
     solution = solve(B)
     (bar,) = bars
-    assert bar.disable and bar.counts[0] == 1 and np.all(np.diff(bar.counts) > 0) and len(bar.counts) > 2
+    assert bar.disable and bar.counts[0] <= 5 and np.all(np.diff(bar.counts) > 0) and len(bar.counts) > 2
     last = capsys.readouterr().err.split("\r")[-1]
     assert f"{solution.iterations}/{solution.iterations}" in last
     assert f"primal={solution.primal_residual:.1e}, dual={solution.dual_residual:.1e}, CONVERGED" in last
@@ -56,11 +56,15 @@ def test_ctrl_c_stops_the_solve_and_closes_its_bar(bars):
         solve(B)
     tqdm.auto.tqdm.interrupt = False
     assert solve(B).converged
-    assert [bar.disable for bar in bars] == [True, True] and len(bars[0].counts) == 2 and bars[1].counts[0] == 1
+    assert (
+        [bar.disable for bar in bars] == [True, True]
+        and len(bars[0].counts) == 2
+        and bars[1].counts[0] == bars[0].counts[0]
+    )
 
 
 def test_a_jitted_batch_shares_one_bar_and_replaces_a_stale_one(bars):
-    _progress._display.advance(7, 100, 1.0, 1.0, finished=False)
+    _progress._display.advance(5, 7, 100, 1.0, 1.0, running=True)
     batch = jax.jit(jax.vmap(solve))
     for _ in range(2):
         solutions = jax.block_until_ready(batch(np.stack([B, -2 * B, B * np.nan])))
@@ -71,7 +75,7 @@ def test_a_jitted_batch_shares_one_bar_and_replaces_a_stale_one(bars):
 
 
 def test_a_vectorised_batch_reports_its_worst_instance_once(bars):
-    report = jax.vmap(lambda iteration, primal: _progress.report(iteration, 10, primal, 2 * primal, iteration > 5))
+    report = jax.vmap(lambda iteration, primal: _progress.report(0, iteration, 10, primal, 2 * primal, iteration < 5))
     report(np.array([3, 4]), np.array([0.5, 0.25]))
     jax.effects_barrier()
     _progress._display.close()

@@ -9,8 +9,7 @@ from sklearn.linear_model import ElasticNet, Lasso
 
 from jadmm import AtMost, Block, Problem, Status, Variable, kkt_residuals, minimize, models, solve, solvers
 from jadmm import functions as F
-from jadmm._optimality import Goal
-from jadmm._solve import _staged
+from jadmm._solve import _presolve, checked
 from jadmm._solve._working_set import WorkingSet
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
@@ -21,13 +20,18 @@ A = _rng.normal(size=(ROWS, 3)) @ _rng.normal(size=(3, COLUMNS)) + _rng.normal(s
 b = A[:, :5].sum(axis=1) + _rng.normal(size=ROWS) + 3
 LARGEST = np.abs(A.T @ b).max()
 WEIGHTS = 0.02 * LARGEST * _rng.uniform(0.5, 2, COLUMNS) * (np.arange(COLUMNS) != 7)
-rounds = jax.jit(WorkingSet.solve, static_argnums=0)
+rounds = jax.jit(WorkingSet.solve, static_argnums=(0, 1))
 
 
 def alone(problem):
     """What the rounds give, without the plain solve behind them."""
-    solver, goal = solvers.Auto(), Goal(jnp.array(1e-6))
-    return rounds(WorkingSet.of(problem, solver, goal), problem, solver, None, goal, 10_000)
+    return rounds(
+        WorkingSet.of(problem),
+        False,
+        checked(problem, None, 1e-6, None, 10_000, False, None)._replace(problem=problem),
+        None,
+        None,
+    )
 
 
 def worst(problem, solution):
@@ -54,7 +58,7 @@ def test_a_lasso_agrees_with_coordinate_descent(share, monkeypatch):
     problem = models.lasso(A, b, share * LARGEST)
     peer = Lasso(share * LARGEST / ROWS, **TIGHT).fit(A, b).coef_
     np.testing.assert_allclose(solve(problem, tol=1e-8).x["x"], peer, atol=1e-6)
-    monkeypatch.setattr(_staged, "StagedSolve", None)  # no falling back from here on
+    monkeypatch.setattr(_presolve, "iterate", None)  # no falling back from here on
     for tol in (1e-3, 1e-6):
         found = solve(problem, tol=tol)
         assert worst(problem, found) <= tol
@@ -93,12 +97,6 @@ def test_a_crowded_set_and_bad_data_fall_back_under_jit():
     assert traced(A, -1.0).status == Status.INVALID_INPUT
 
 
-def test_a_watched_solve_has_none():
-    arguments = models.lasso(A, b, 1.0), solvers.Auto(), Goal(1e-6)
-    assert WorkingSet.of(*arguments) is not None
-    assert WorkingSet.of(*arguments, is_watched=True) is None
-
-
 @pytest.mark.long
 def test_a_warm_start_keeps_its_entries_and_a_dense_one_falls_back():
     problem = models.lasso(A, b, 0.003 * LARGEST)
@@ -132,4 +130,4 @@ def test_a_batch_of_gradients_agrees_with_the_plain_path():
     ],
 )
 def test_other_structures_have_none(build):
-    assert WorkingSet.of(build(), solvers.Auto(), Goal(1e-6)) is None
+    assert WorkingSet.of(build()) is None

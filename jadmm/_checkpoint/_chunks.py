@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import numbers
 import os
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
@@ -16,18 +17,11 @@ from jadmm._checkpoint import _directory
 from jadmm._checkpoint._fingerprint import fingerprint
 from jadmm._checkpoint._format import fetch, store
 from jadmm._core import PyTree, cast, is_traced, replace, to_jax
-from jadmm._expressions import as_result, as_start, as_written
+from jadmm._expressions import as_result, as_start, as_written, is_split_like
 from jadmm._optimality import Errors, Goal, default_tolerance, errors_of
 from jadmm._parallel import automatic_axes
 from jadmm._problem import History, Problem, Solution, Status
-from jadmm._solve import (
-    Task,
-    checked,
-    conclude,
-    padding_allowed,
-    resumable,
-    watching,
-)
+from jadmm._solve import Task, checked, solve_in_python, warn_unless_converged, watching
 from jadmm.solvers._base import Start
 
 
@@ -78,29 +72,36 @@ def solve_with_checkpoints(
         raise ValueError(f"every must be a positive integer, not {every!r}")
     _directory.require_writable(directory := _directory.as_path(path))
     identity, max_iter = fingerprint(problem), int(max_iter)
-    earlier = fetch(directory, problem, identity).split if _directory.exists(directory) else None
+    earlier = fetch(directory, problem, identity) if _directory.exists(directory) else None
     if earlier is not None and earlier.status.ndim:
         raise _directory.CheckpointError(f"the checkpoint at {directory} holds a batch of solutions")
-    if earlier is not None and (solution := _if_finished(problem, earlier, task, max_iter, history)):
+    fits = earlier is not None and is_split_like(problem, earlier)
+    if earlier is not None and fits and (solution := _if_finished(problem, earlier.split, task, max_iter, history)):
+        warn_unless_converged(solution)
         return as_written(problem, solution)
 
     done = 0 if earlier is None else int(earlier.iterations)
-    start, left = Start.of(problem._solved, as_start(problem, earlier or init), task.solver), max_iter - done
-    taken = 0
-    with watching(done) if progress else contextlib.nullcontext(), padding_allowed(history):
-        task = task._replace(problem=problem._solved, max_iter=cast(left, np.int32))
-        advance = resumable(task, start, left if history else None, progress)
-        while True:
-            chunk = advance(cast(min(taken + every, left), np.int32))
-            status, taken = int(chunk.status), int(chunk.iterations)
+    start, left = Start.of(task.problem, as_start(problem, earlier or init), task.solver), max(max_iter - done, 1)
+    stored_at, has_x64 = 0, jax.enable_x64.value
+
+    def stored(chunk: Solution) -> Solution:
+        with jax.enable_x64(has_x64):  # the solve may have turned it on
             solution = as_result(problem, chunk if earlier is None else _joined(earlier, chunk))
             # Values that are not numbers must not replace the last good ones.
-            if status not in (Status.NON_FINITE, Status.INVALID_INPUT):
+            if int(chunk.status) not in (Status.NON_FINITE, Status.INVALID_INPUT):
                 store(directory, solution, identity)
-            if status != Status.MAX_ITERATIONS or taken >= left:
-                break
-        if progress:
-            conclude(chunk)
+        return solution
+
+    def observe(iteration: int, chunk: Callable[[], Solution]) -> None:
+        nonlocal stored_at
+        if iteration >= stored_at + every:
+            stored(chunk())
+            stored_at = iteration
+
+    with watching(done) if progress else contextlib.nullcontext():
+        task = task._replace(max_iter=cast(left, np.int32))
+        solution = stored(solve_in_python(task, start, left if history else None, progress, observe))
+    warn_unless_converged(solution)
     return solution
 
 

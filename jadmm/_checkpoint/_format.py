@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import os
 from collections.abc import Mapping
@@ -16,7 +17,7 @@ from jadmm._checkpoint._directory import CheckpointError
 from jadmm._checkpoint._fingerprint import fingerprint
 from jadmm._checkpoint._structure import decode, encode
 from jadmm._core import PyTree, is_traced, to_jax
-from jadmm._expressions import as_written
+from jadmm._expressions import as_written, is_split_like
 from jadmm._problem import (
     History,
     Layout,
@@ -72,7 +73,7 @@ def load(path: str | os.PathLike[str], problem: Problem | None = None) -> Soluti
     """
     _require_concrete(None, problem)
     solution = fetch(_directory.as_path(path), problem, None if problem is None else fingerprint(problem))
-    return solution if problem is None else as_written(problem, solution.split)
+    return as_written(problem, solution.split) if problem and is_split_like(problem, solution) else solution
 
 
 def _require_concrete(solution: Solution | None, problem: Problem | None) -> None:
@@ -106,6 +107,7 @@ def store(path: Path, solution: Solution, identity: dict[str, str] | None) -> No
     }
     if isinstance(solution, WrittenSolution):
         contents["written"] = {"variables": list(solution.x), "dual": stored("written_dual", solution.dual, True)}
+        contents["written"] |= {"x": stored("written_x", solution._rows)} if solution._rows else {}
     _directory.write(path, contents, {k: a if isinstance(a, jax.Array) else np.asarray(a) for k, a in arrays.items()})
 
 
@@ -118,7 +120,7 @@ def _solution(
 ) -> Solution:
     x, dual, normals = (decode(manifest[field], str) for field in ("x", "dual", "domain_dual"))
     shardings = {}
-    if problem is not None:
+    if problem is not None and not _is_split_otherwise(manifest, problem, identity):
         try:
             x = _fitted(manifest["arrays"], x, dual, problem._layout)
             _require_same(manifest["problem"], identity)
@@ -142,15 +144,38 @@ def _solution(
     )
     if not (written := manifest.get("written")):
         return solution
-    multipliers = decode(written["dual"], arrays.__getitem__)
-    return WrittenSolution.of(solution, tuple(written["variables"]), multipliers)
+    multipliers, rows = (decode(written.get(field), arrays.__getitem__) for field in ("dual", "x"))
+    return WrittenSolution.of(solution, tuple(written["variables"]), multipliers, rows)
+
+
+def _is_split_otherwise(manifest: Mapping[str, Any], problem: Problem, identity: dict[str, str] | None) -> bool:
+    """Whether it has the variables of a problem from `minimize`, in blocks and rows that another release chose."""
+    statement, stored = problem._statement, manifest["problem"]
+    x, dual, rows = (
+        decode(part, str) for part in (manifest["x"], manifest["dual"], manifest.get("written", {}).get("x"))
+    )
+    is_ours = stored["made_by"] == identity["made_by"] if stored and identity else "written" in manifest
+    if statement is None or not isinstance(x, dict) or is_ours:
+        return False
+    with contextlib.suppress(ValueError):
+        _fitted(manifest["arrays"], x, dual, problem._layout)
+        return False
+    shapes = {name: group.source.shape for name, group in zip(problem._layout.names, problem._groups, strict=True)}
+    shapes |= {row: shapes[stack][1:] for stack, members in statement.stacks for row in members}
+    found = {name: _shape(manifest["arrays"], key) for name, key in (x | (rows or {})).items() if isinstance(key, str)}
+    return all(found.get(name) == shapes[name] for name in statement.variables)
+
+
+def _shape(index: Mapping[str, Any], name: str) -> tuple[int, ...]:
+    """That of one instance's array."""
+    return tuple(index[name]["shape"][len(index["status"]["shape"]) :])
 
 
 def _fitted(index: Mapping[str, Any], x: PyTree, dual: PyTree, layout: Layout) -> Any:
     """The names of x's arrays in the problem's own containers. Raises ValueError if a name or shape differs."""
 
     def require_shapes(what: str, names: list[str], shapes: list[tuple[int, ...]]) -> None:
-        found = [tuple(index[name]["shape"][len(index["status"]["shape"]) :]) for name in names]
+        found = [_shape(index, name) for name in names]
         if found != shapes:
             raise ValueError(f"{what} has shape {', '.join(map(str, found))}, not {', '.join(map(str, shapes))}")
 

@@ -14,7 +14,6 @@ from jadmm._core._arrays import (
     finite_or,
     flatten_real,
     from_real,
-    geometric_mean,
     gradient,
     inner,
     is_array_like,
@@ -28,20 +27,18 @@ from jadmm._core._arrays import (
     real_dtype,
     real_size,
     safe_sqrt,
-    select,
     squared,
     to_array,
     to_jax,
     to_real,
-    typical_norm,
     unflatten_real,
     unfused,
     zeros,
 )
 from jadmm._core._closure import Closure, Traced, as_closure, trace
-from jadmm._core._compiling import QuickJit
+from jadmm._core._compiling import Stage
+from jadmm._core._control import any_instance, known, namespace, repeat, run_if, select
 from jadmm._core._conversion import beyond_range, copy_as, double_dtype, is_sparse, summable, with_masks
-from jadmm._core._double import has_double, with_double
 from jadmm._core._export import exportable
 from jadmm._core._extension import Extension
 from jadmm._core._extras import import_extra
@@ -62,11 +59,13 @@ from jadmm._core._internals import (
     varying_axes,
 )
 from jadmm._core._module import Module, Static, assign, converted, replace, static, submodules
+from jadmm._core._platforms import on_cpu, with_double
+from jadmm._core._reductions import geometric_mean, reductions, sums, typical_norm
 from jadmm._core._requirements import Checked, Requirements, flags, on_host, require
 from jadmm._core._settings import own_settings
 from jadmm._core._snapshot import Snapshot, attributes
 from jadmm._core._symbolic import Symbolic
-from jadmm._core._trees import Packing, as_tree
+from jadmm._core._trees import Packing, as_tree, with_item
 
 __all__ = [
     "Axes",
@@ -81,13 +80,14 @@ __all__ = [
     "Operation",
     "Packing",
     "PyTree",
-    "QuickJit",
     "Requirements",
     "Shape",
     "Snapshot",
+    "Stage",
     "Static",
     "Symbolic",
     "Traced",
+    "any_instance",
     "as_array",
     "as_closure",
     "as_indices",
@@ -114,7 +114,6 @@ __all__ = [
     "from_real",
     "geometric_mean",
     "gradient",
-    "has_double",
     "import_extra",
     "inner",
     "is_array_like",
@@ -123,18 +122,24 @@ __all__ = [
     "is_eager",
     "is_sparse",
     "is_traced",
+    "known",
     "like",
     "marked",
+    "namespace",
     "noise",
     "norm",
+    "on_cpu",
     "on_host",
     "operations",
     "own_settings",
     "permuted",
     "real_dtype",
     "real_size",
+    "reductions",
+    "repeat",
     "replace",
     "require",
+    "run_if",
     "runs_side_by_side",
     "safe_sqrt",
     "select",
@@ -142,6 +147,7 @@ __all__ = [
     "static",
     "submodules",
     "summable",
+    "sums",
     "to_array",
     "to_jax",
     "to_real",
@@ -151,6 +157,7 @@ __all__ = [
     "unfused",
     "varying_axes",
     "with_double",
+    "with_item",
     "with_masks",
     "zeros",
 ]

@@ -209,33 +209,6 @@ def _behind_barrier(x: Array) -> Array:
         return jax.jit(jax.lax.optimization_barrier)(x)
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _mean_and_count(x: PyTree, axes: tuple[int, ...] | None = None) -> tuple[Array, Array]:
-    sizes = [jnp.abs(finite_or(leaf)) for leaf in jax.tree.leaves(x)]
-    if len(sizes) == 1 and math.prod(sizes[0].shape if axes is None else [sizes[0].shape[a] for a in axes]) == 1:
-        size = sizes[0].reshape(()) if axes is None else sizes[0]
-        return size, (size > 0).astype(size.dtype)
-    sizes = unfused(sizes)
-    options: dict[str, Any] = {} if axes is None else {"axis": axes, "keepdims": True}
-    largest = functools.reduce(jnp.maximum, (jnp.max(size, initial=0, **options) for size in sizes))
-    # Logarithms are several times faster in single precision, whose range suffices for ratios.
-    ratios = (jnp.where(size > 0, divide(size, largest), 1).astype(np.float32) for size in sizes)
-    total = sum(jnp.sum(jnp.log(jnp.maximum(ratio, 1e-37)).astype(largest.dtype), **options) for ratio in ratios)
-    count = functools.reduce(jnp.add, (jnp.sum(size > 0, dtype=largest.dtype, **options) for size in sizes))
-    return unfused(largest * jnp.exp(divide(total, count))), count
-
-
-def geometric_mean(x: PyTree, axes: Sequence[int] | None = None) -> Array:
-    """The geometric mean of the finite non-zero entries' sizes, or 0 if there are none. `axes` are kept."""
-    return _mean_and_count(x, None if axes is None else tuple(axes))[0]
-
-
-def typical_norm(x: PyTree) -> Array:
-    """The norm if every finite non-zero entry had their geometric mean, so that no outlier dominates."""
-    mean, count = _mean_and_count(x)
-    return mean * jnp.sqrt(count)
-
-
 @jax.jit
 def safe_sqrt(x: Numeric) -> Array:
     """√x with derivative 0 at 0."""
@@ -252,10 +225,6 @@ def divide(numerator: Numeric, denominator: Numeric, otherwise: Numeric = 0.0) -
 @jax.jit
 def finite_or(x: Numeric, otherwise: Numeric = 0.0) -> Array:
     return jnp.where(jnp.isfinite(x), x, otherwise)
-
-
-def select(condition: Array, chosen: PyTree, otherwise: PyTree) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
 def noise(struct: Any, seed: Numeric = 0) -> Array:

@@ -1,66 +1,60 @@
-"""Compiling the programs of an eager solve, whose user mostly waits for the compiler."""
+"""The programs of an eager solve, whose user mostly waits for the compiler."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
-import numpy as np
 
 from jadmm._core._arrays import PyTree
+from jadmm._core._internals import is_eager
 
-LARGE = 2**20  # entries of the largest array, from which it pays to share a kernel among threads
-LONG_INDEX = 2**18  # entries of an integer array, from which faster scatters repay twice the time to compile
-
-
-class _Kind(NamedTuple):
-    """What the compiler's options depend on."""
-
-    is_single_complex: bool
-    is_large: bool
-    has_long_index: bool
-
-    @staticmethod
-    def of(arguments: PyTree) -> _Kind:
-        kinds = {(leaf.dtype, leaf.size) for leaf in jax.tree.leaves(arguments) if hasattr(leaf, "dtype")}
-        return _Kind(
-            any(dtype == np.complex64 for dtype, _ in kinds),
-            any(size >= LARGE for _, size in kinds),
-            any(size >= LONG_INDEX and dtype in (np.int32, np.int64) for dtype, size in kinds),
-        )
+# A program holds hundreds of memory maps, and LLVM aborts a process that has used up its 65,530.
+MOST_PROGRAMS = 128
+SMALL = 2**13  # entries of the largest array, up to which starting a kernel takes about as long as running it
+LARGE = 2**18
 
 
-def _quick_options(kind: _Kind) -> dict[str, Any] | None:
-    """Options under which XLA's CPU backend compiles a solve in about half the time, and runs it about as fast."""
-    if jax.default_backend() != "cpu":
-        return None
-    options: dict[str, Any] = {}
-    skipped = [] if kind.is_large else ["cpu-parallel-task-assigner"]
-    # XLA adds in a tree, which takes three kernels for each short sum. Long real sums go to a library that does so
-    # anyway, but long complex ones would lose their digits in single precision.
-    if not kind.is_single_complex:
-        skipped.append("tree_reduction_rewriter")
-    if not jax.config.values["jax_disable_most_optimizations"]:
-        options["xla_backend_optimization_level"] = 1  # which still vectorises
-    if jax.__version_info__ < (0, 11):
-        options["xla_cpu_parallel_codegen_split_count"] = 4
-        if not kind.has_long_index:  # the older code generator makes fewer kernels, but slower scatters
-            options["xla_cpu_use_fusion_emitters"] = False
-    return options | {"xla_disable_hlo_passes": ",".join(skipped)}
+class Stage:
+    """`jax.jit`, but an eager call compiles with less effort, and only the programs that were last used are kept.
 
+    Args:
+        function: What to compile.
+        iterates: Whether it runs long enough to be worth optimising even on small arrays.
+        **options: Those of `jax.jit`.
+    """
 
-class QuickJit:
-    """`jax.jit` with those options. It is for eager calls alone, since JAX refuses options inside another `jit`."""
-
-    def __init__(self, function: Callable[..., PyTree], **options: Any) -> None:
-        # Made at the first call, since an import must not choose the backend.
-        self._jitted = functools.cache(lambda kind: jax.jit(function, compiler_options=_quick_options(kind), **options))
+    def __init__(self, function: Callable[..., PyTree], iterates: bool = False, **options: Any) -> None:
+        self.function, self.iterates, self.options = function, iterates, options
+        self.inlined = jax.jit(function, inline=True, static_argnums=options.get("static_argnums"))
 
     def jitted(self, *arguments: PyTree) -> jax.stages.Wrapped:
-        """The jitted function that a call with these arguments uses."""
-        return self._jitted(_Kind.of(arguments))
+        """The jitted function of an eager call with these arguments. JAX refuses it inside another `jit`."""
+        leaves, structure = jax.tree.flatten(arguments)
+        return _jitted(self, structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
 
-    def __call__(self, *arguments: PyTree) -> PyTree:
-        return self.jitted(*arguments)(*arguments)
+    def __call__(self, *arguments: PyTree) -> Any:
+        return (self.jitted(*arguments) if is_eager() else self.inlined)(*arguments)
+
+
+@functools.lru_cache(MOST_PROGRAMS)
+def _jitted(stage: Stage, _structure: Hashable, shapes: tuple[tuple[int, ...], ...]) -> jax.stages.Wrapped:
+    @functools.wraps(stage.function)
+    def own(*arguments: PyTree) -> PyTree:  # JAX keeps a function's programs for as long as the function lives
+        return stage.function(*arguments)
+
+    largest = max(map(math.prod, shapes), default=1)
+    return jax.jit(own, compiler_options=_options(largest, stage.iterates), **stage.options)
+
+
+def _options(largest: int, iterates: bool) -> dict[str, Any] | None:
+    if jax.default_backend() != "cpu" or jax.config.values["jax_disable_most_optimizations"]:
+        return None
+    # Level 1 still vectorises, and level 0 compiles in half the time.
+    options: dict[str, Any] = {"xla_backend_optimization_level": int(iterates or largest > SMALL)}
+    if jax.__version_info__ < (0, 11) and largest < LARGE:  # the older code generator is quicker, but for its scatters
+        options |= {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
+    return options

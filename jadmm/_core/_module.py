@@ -103,9 +103,9 @@ def replace(module: T, **changes: object) -> T:
     return copy
 
 
-def submodules(tree: object) -> Iterator[Module]:
-    """Every module in a pytree, parents first."""
+def submodules(tree: object, enters: Callable[[Module], bool] = lambda _: True) -> Iterator[Module]:
+    """Every module in a pytree, parents first, but for the children of those that it never `enters`."""
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Module)):
         if isinstance(node, Module):
             yield node
-            yield from submodules(list(vars(node).values()))
+            yield from submodules(list(vars(node).values()), enters) if enters(node) else ()

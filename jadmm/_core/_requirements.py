@@ -23,6 +23,7 @@ class Checked(Module):
 
     _may_be_infinite: ClassVar[tuple[str, ...]] = ()
     _non_negative: ClassVar[tuple[str, ...]] = ()
+    _holds_stack: ClassVar[bool] = False  # whether its children have a leading axis, so that it must check them
 
     def _requirements(self) -> Requirements:
         """Pairs of a condition and the message for when it fails anywhere.
@@ -54,7 +55,8 @@ def _checked(tree: PyTree) -> list[Checked]:
     def as_numpy(leaf: Any) -> Any:
         return np.asarray(leaf) if isinstance(leaf, int | float) else leaf
 
-    return [jax.tree.map(as_numpy, module) for module in submodules(tree) if isinstance(module, Checked)]
+    modules = submodules(tree, lambda module: not getattr(module, "_holds_stack", False))
+    return [jax.tree.map(as_numpy, module) for module in modules if isinstance(module, Checked)]
 
 
 def on_host(leaf: Any) -> Any:

@@ -61,3 +61,7 @@ class Packing:
         return self.treedef.unflatten(
             cast(part.reshape(array.shape[:-1] + leaf.shape), leaf.dtype) for part, leaf in parts
         )
+
+
+def with_item(values: tuple[PyTree, ...], position: int, value: PyTree) -> tuple[PyTree, ...]:
+    return (*values[:position], value, *values[position + 1 :])

@@ -84,7 +84,7 @@ def _change(is_double: bool, problem: Problem, changes: dict[int, Array], soluti
 
     def outputs(problem: Problem) -> tuple[PyTree, PyTree, Array]:
         problem = widen(problem)
-        program = lift(with_smooth_functions_moved(problem._program())).program
+        program = lift(with_smooth_functions_moved(problem._program())).reduced
         x, dual, objective = optimum(program, anchor)
         layout = problem._layout
         return narrow((program.to_user(x), layout.by_constraint(dual[: len(layout.constraints)]), objective))
@@ -104,7 +104,7 @@ def _anchor(
     test = KKTTest(written, measure_units(written, point.x), point, settled=0.0)
     program, steps, found = test.program, test.steps(), test.normals
     lifted = lift(program)
-    point = lifted.lift_point(replace(point, normal=found))
+    point = lifted.restrict(replace(point, normal=found))
     from_prox = tuple(bool(run) and part is None for run, part in zip(program.blocks, found, strict=True))
     return Anchor(
         answer=Answer(point.x, point.dual, solution.objective),

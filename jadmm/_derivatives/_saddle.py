@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import _linalg
-from jadmm._core import divide, epsilon, noise, norm
+from jadmm._core import divide, epsilon, noise, norm, run_if
 from jadmm._derivatives._elimination import Reduced
 from jadmm._derivatives._krylov import ACCURACY, Uncertainty, pseudo_solve
 from jadmm._linalg import Map
@@ -52,7 +52,7 @@ def solve_saddle(system: Saddle, rhs: Array, reduced: Reduced | None = None) -> 
     quick, is_regular = (general(), jnp.array(True)) if reduced is None else reduced.solver()
 
     def solve(_: Map, rhs: Array) -> Array:
-        found = quick(rhs) if reduced is None else _linalg.run_if(~is_regular, lambda: general()(rhs), quick(rhs))
+        found = quick(rhs) if reduced is None else run_if(~is_regular, lambda: general()(rhs), quick(rhs))
         return jnp.where(jnp.all(rhs == 0), 0, found)
 
     return jax.lax.custom_linear_solve(system.multiply, rhs, solve, symmetric=True)
@@ -120,7 +120,7 @@ def _pseudo_inverse(matrix: Array, cutoff: Array) -> tuple[Array, Array, Array]:
     is_used, identity = jnp.any(matrix != 0, axis=0), jnp.eye(len(matrix), dtype=matrix.dtype)
     inverse = jnp.linalg.inv(jnp.where(is_used[None], matrix, identity))
     condition = math.prod(jnp.max(jnp.sum(jnp.abs(part), axis=0)) for part in (matrix, inverse))
-    return _linalg.run_if(~(condition * cutoff < 1), spectral, (inverse, is_used.astype(matrix.dtype), identity))
+    return run_if(~(condition * cutoff < 1), spectral, (inverse, is_used.astype(matrix.dtype), identity))
 
 
 def _matrix_free(system: Saddle) -> Map:

@@ -2,11 +2,13 @@
 
 from jadmm._expressions._affine import Constraint, Expression, Term, Variable, concatenate
 from jadmm._expressions._minimize import minimize
-from jadmm._expressions._translation import as_result, as_split, as_start, as_written
+from jadmm._expressions._sparse_rows import SparseRows
+from jadmm._expressions._translation import as_result, as_split, as_start, as_written, is_split_like
 
 __all__ = [
     "Constraint",
     "Expression",
+    "SparseRows",
     "Term",
     "Variable",
     "as_result",
@@ -14,5 +16,6 @@ __all__ = [
     "as_start",
     "as_written",
     "concatenate",
+    "is_split_like",
     "minimize",
 ]

@@ -18,7 +18,7 @@ from jadmm._expressions._atoms import Atom
 from jadmm._expressions._deferring import defer_to_expressions
 from jadmm._expressions._freezing import frozen
 from jadmm._expressions._indexing import indexed, multiplied
-from jadmm._expressions._maps import AffineMap, Unknown, common_shape, joined
+from jadmm._expressions._maps import AffineMap, Unknown, common_shape, joined, merged
 from jadmm._problem import blaming, membership_text, operator_text, sum_text
 from jadmm.functions import Custom, Function
 from jadmm.operators import Diagonal, Identity, Operator, Transpose
@@ -307,7 +307,9 @@ def concatenate(expressions: Sequence[Operand], axis: int = 0) -> Expression:
     (axis,) = resolve_axes((as_integer(axis, "axis"),), len(parts[0].shape))
     if len({(len(part.shape), *part.shape[:axis], *part.shape[axis + 1 :]) for part in parts}) > 1:
         raise ValueError(f"the shapes {[part.shape for part in parts]} cannot be joined along axis {axis}")
-    return _Derived(joined(parts, axis))
+    whole = joined(parts, axis)
+    operators = {x: merged(linear, x, whole.shape) for x, linear in whole.operators.items()}
+    return _Derived(dataclasses.replace(whole, operators=operators))
 
 
 class Term(_Formula):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +10,11 @@ from jax import ShapeDtypeStruct
 
 from jadmm._core import Numeric, Packing, complex_dtype, own_settings, replace, require
 from jadmm._expressions._freezing import frozen
-from jadmm._expressions._maps import AffineMap, flattened, hosted
-from jadmm._expressions._types import Types
+from jadmm._expressions._maps import AffineMap, hosted
 from jadmm._problem import blaming, data_dtypes, function_text
 from jadmm.functions import Function, LeastSquares, Linear, Shifted, SquaredL2Norm
 from jadmm.functions._arguments import require_real
 from jadmm.functions._base import Scaled, bind
-from jadmm.functions._sums import SideBySide
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -71,11 +68,3 @@ def _checked(atom: Atom) -> Atom:
     precisions = argument.precisions | data_dtypes(bound)
     meets_complex = argument.meets_complex.union(argument.operators if has_complex else ())
     return Atom(function, replace(argument, precisions=precisions, meets_complex=meets_complex))
-
-
-def side_by_side(atoms: Sequence[Atom], types: Types) -> Atom:
-    """Their sum, as one function of all their arguments."""
-    if len(atoms) == 1:
-        return atoms[0]
-    function = SideBySide([atom.function for atom in atoms], [types.of_value(atom.argument) for atom in atoms])
-    return Atom(function, flattened(atom.argument for atom in atoms))

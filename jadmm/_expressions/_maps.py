@@ -26,10 +26,14 @@ from jadmm._core import (
     real_dtype,
     to_array,
 )
+from jadmm._expressions._entries import entries_of, operator_of, reshape
 from jadmm._problem import data_dtypes, operator_text, sum_text, value_text
 from jadmm.operators import Broadcast, Diagonal, Difference, Identity, Mask, Operator, Reshape, Transpose
 from jadmm.operators._base import Product, Sum, target_of
 from jadmm.operators._slicing import Concatenation, Slice, Squeeze
+
+MOST_OPERATORS = 32  # in a sum or a chain. Each one is compiled wherever the map or its adjoint is used
+MOST_MERGED_ROWS, MOST_MERGED_ENTRIES = 2**10, 2**20
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -97,7 +101,7 @@ class AffineMap:
         target, precisions = target_of(bound, source), self.precisions | data_dtypes(bound)
         if not target.size:
             raise ValueError(f"the result would have the empty shape {target.shape}")
-        operators = {unknown: compose(outer, inner) for unknown, inner in self.operators.items()}
+        operators = {x: merged(compose(outer, inner), x, target.shape) for x, inner in self.operators.items()}
         offset = None if self.offset is None else _moved(outer, self.offset, source)
         return AffineMap(target.shape, operators, offset, precisions, jnp.iscomplexobj(target), self.meets_complex)
 
@@ -117,15 +121,16 @@ class AffineMap:
         first, second = self.broadcast_to(shape), other.broadcast_to(shape)
         operators = dict(first.operators)
         for unknown, linear in second.operators.items():
-            operators[unknown] = _added(operators[unknown], linear, unknown) if unknown in operators else linear
+            if unknown in operators:
+                linear = merged(_added(operators[unknown], linear, unknown), unknown, shape)
+            operators[unknown] = linear
         offsets = [1.0 * part.offset for part in (first, second) if part.offset is not None]
         return _combined(
             [first, second], shape, operators, functools.reduce(operator.add, offsets) if offsets else None
         )
 
     def reshaped(self, shape: Shape) -> AffineMap:
-        is_squeeze = [size for size in shape if size != 1] == [size for size in self.shape if size != 1]
-        return self if shape == self.shape else self.then((Squeeze if is_squeeze else Reshape)(shape))
+        return self if shape == self.shape else self.then(reshape(self.shape, shape))
 
     def broadcast_to(self, shape: Shape) -> AffineMap:
         if shape == self.shape or not self.operators:
@@ -187,7 +192,9 @@ def joined(parts: Sequence[AffineMap], axis: int) -> AffineMap:
         return parts[0]
     lengths, like = tuple(part.shape[axis] for part in parts), parts[0].shape
     unknowns = dict.fromkeys(unknown for part in parts for unknown in part.operators)
-    operators = {x: Concatenation(tuple(part.operators.get(x) for part in parts), lengths, axis) for x in unknowns}
+    operators: dict[Unknown, Operator] = {
+        x: Concatenation(tuple(part.operators.get(x) for part in parts), lengths, axis) for x in unknowns
+    }
     offset = None
     if any(part.offset is not None for part in parts):
         offsets = [filled(0.0 if part.offset is None else 1.0 * part.offset, part.shape) for part in parts]
@@ -257,7 +264,26 @@ def entrywise(linear: Operator, precision: DTypeLike) -> Numeric:
         return rounded(hosted(linear.mask if isinstance(linear, Mask) else linear.values), real_dtype(precision))
     if not isinstance(linear, Product | Sum):
         return None
-    first, second = (entrywise(part, precision) for part in vars(linear).values())
-    if first is None or second is None:
+    is_sum = isinstance(linear, Sum)
+    factors = [entrywise(part, precision) for part in (linear.terms if is_sum else vars(linear).values())]  # type: ignore[union-attr]
+    if any(factor is None for factor in factors):
         return None
-    return first * second if isinstance(linear, Product) else first + second
+    return functools.reduce(operator.add if is_sum else operator.mul, factors)
+
+
+def summed(terms: Sequence[Operator]) -> Operator:
+    return terms[0] if len(terms) == 1 else Sum(tuple(terms))
+
+
+def merged(linear: Operator, unknown: Unknown, shape: Shape) -> Operator:
+    """A small operator as one matrix, if a loop has built it from many."""
+    is_long = math.prod(shape) <= MOST_MERGED_ROWS and _count(linear) > MOST_OPERATORS
+    matrix = entries_of(linear, unknown.shape, MOST_MERGED_ENTRIES) if is_long else None
+    return linear if matrix is None else operator_of(matrix, unknown.shape, shape)
+
+
+def _count(linear: Operator) -> int:
+    if isinstance(linear, Product):
+        return _count(linear.outer) + _count(linear.inner)
+    parts = linear.terms if isinstance(linear, Sum) else linear.operators if isinstance(linear, Concatenation) else ()
+    return sum(_count(part) for part in parts if part is not None) or 1

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import collections
 import functools
-import itertools
 import operator
-from collections.abc import Collection, Hashable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
-from jadmm._core import cast, is_traced, own_settings
+from jadmm._core import Shape, cast, is_traced, own_settings
 from jadmm._expressions._affine import Comparison, Constraint, Membership, Operand, Sublevel, Term, as_term
-from jadmm._expressions._maps import AffineMap, flattened
-from jadmm._expressions._multipliers import RowShare
-from jadmm._expressions._splitter import FEWEST_TO_JOIN, Splitter
+from jadmm._expressions._atoms import Atom
+from jadmm._expressions._maps import AffineMap
+from jadmm._expressions._packing import CROWD, SMALL, Stacks, batched, crowds, form_of, kind_of, packed
+from jadmm._expressions._splitter import Splitter
 from jadmm._expressions._types import Types
-from jadmm._linalg import LARGEST_FORMED
 from jadmm._problem import Multiplier, Problem, Statement, blaming, in_precision, require_sortable
+
+T = TypeVar("T")
+Run = tuple[str, ...]  # the names of alike constraints
 
 
 @own_settings()
@@ -47,21 +49,31 @@ def minimize(
     with blaming("the objective"):
         term = as_term(objective)
     container, written = _listed(constraints)
-    types = _types(term, written.values())
+    types = _types([Sublevel(term), *written.values()])
     if not types.unknowns:
         raise ValueError("the problem has no variable; make one with jadmm.Variable(name, shape)")
-    names = _row_names(written)
-    splitter = Splitter(types, names.values())
-    multipliers = _add_constraints(splitter, {names[key]: constraint for key, constraint in written.items()})
+    variables = tuple(unknown.name for unknown in types.unknowns)
+    parts = [Sublevel(term), *written.values()]
+    stacks = Stacks.of(types, [affine for affine, _ in _uses(parts)], [role for part in parts for role in _roles(part)])
+    if stacks.places:
+        parts = [_mapped(part, stacks.substituted) for part in parts]
+        types = _types(parts)
+    term, names = parts[0].term, _row_names(written)  # type: ignore[attr-defined]
+    splitter = Splitter(types, [*names.values(), *variables])
+    named = dict(zip(names.values(), parts[1:], strict=True))
+    multipliers = _add_constraints(splitter, named)
     splitter.add_objective(term._atoms, term._map)
     blocks, rhs = splitter.blocks()
     constant = functools.reduce(operator.add, splitter.constants) if splitter.constants else None
     if constant is not None and not is_traced(constant) and not np.isfinite(constant):
         raise ValueError(f"the objective `{term}` has a constant term that is NaN or inf")
+    positions = {name: position for position, name in enumerate(named)}
     statement = Statement(
-        multipliers=in_precision(tuple(multipliers[name] for name in names.values()), types.precision),
+        multipliers=in_precision(tuple(multipliers.values()), types.precision),
+        shares=tuple(tuple((positions[name], _shape(named[name])) for name in run) for run in multipliers),
+        stacks=stacks.members,
         constant=None if constant is None else cast(constant, types.precision),
-        variables=tuple(unknown.name for unknown in types.unknowns),
+        variables=variables,
         definitions=tuple(splitter.definitions),
         container=container,
         keys=tuple(written),
@@ -93,47 +105,108 @@ def _row_names(keys: Collection[Hashable]) -> dict[Hashable, str]:
     return {key: f"{mark}{key}" for key in keys}
 
 
-def _types(objective: Term, constraints: Iterable[Constraint]) -> Types:
-    uses: list[tuple[AffineMap, bool]] = []  # each map, and whether it must be real
-    for part in (Sublevel(objective), *constraints):
+def _uses(parts: Iterable[Constraint]) -> Iterator[tuple[AffineMap, bool]]:
+    """Each map, and whether it must be real."""
+    for part in parts:
         match part:
             case Comparison(difference, sense):
-                uses.append((difference, bool(sense)))
+                yield difference, bool(sense)
             case Membership(atom):
-                uses.append((atom.argument, atom.function._is_real))
+                yield atom.argument, atom.function._is_real
             case Sublevel(term):
-                uses += [*((atom.argument, atom.function._is_real) for atom in term._atoms), (term._map, True)]
+                yield from ((atom.argument, atom.function._is_real) for atom in term._atoms)
+                yield term._map, True
+
+
+def _types(parts: Iterable[Constraint]) -> Types:
+    uses = list(_uses(parts))
     return Types([affine for affine, _ in uses], [affine for affine, is_real in uses if is_real])
 
 
-def _add_constraints(splitter: Splitter, constraints: Mapping[str, Constraint]) -> dict[str, Multiplier]:
-    """A variable's domain is its first set, or else its bounds, or else its first level set."""
-    multipliers: dict[str, Multiplier] = {}
-    for name, constraint in constraints.items():
-        if isinstance(constraint, Membership):
-            multipliers[name] = splitter.confine(constraint.atom, name)
-    alike: dict[tuple[int, Hashable], dict[str, AffineMap]] = collections.defaultdict(dict)
-    for name, constraint in constraints.items():
-        if isinstance(constraint, Comparison):
-            difference, sense = constraint.difference, constraint.sense
-            if not splitter.bound(difference, sense, name):
-                kind = frozenset(difference.operators), splitter.types.of_value(difference).dtype
-                alike[sense, kind][name] = difference
-    for (sense, _), differences in alike.items():
-        multipliers |= _add_rows(splitter, differences, sense)
-    for name, constraint in constraints.items():
-        if isinstance(constraint, Sublevel):
+def _roles(part: Constraint) -> list[tuple[Hashable, AffineMap]]:
+    """What kinds of function or inequality the part applies, and to what."""
+    if isinstance(part, Comparison):
+        return [(part.sense, part.difference)] if part.sense else []
+    atoms = [part.atom] if isinstance(part, Membership) else part.term._atoms  # type: ignore[attr-defined]
+    return [((type(part), type(atom.function)), atom.argument) for atom in atoms]
+
+
+def _mapped(part: Constraint, change: Callable[[AffineMap], AffineMap]) -> Constraint:
+    def of_atom(atom: Atom) -> Atom:
+        return Atom(atom.function, change(atom.argument))
+
+    match part:
+        case Comparison(difference, sense):
+            return Comparison(change(difference), sense)
+        case Membership(atom):
+            return Membership(of_atom(atom))
+    assert isinstance(part, Sublevel)
+    return Sublevel(Term(tuple(map(of_atom, part.term._atoms)), change(part.term._map)))
+
+
+def _shape(constraint: Constraint) -> Shape:
+    """That of its multiplier."""
+    return () if isinstance(constraint, Sublevel) else next(_uses([constraint]))[0].shape
+
+
+def _add_constraints(splitter: Splitter, constraints: Mapping[str, Constraint]) -> dict[Run, Multiplier]:
+    """The multipliers of the runs of constraints that have become one.
+
+    A variable's domain is its first set, or else its bounds, or else its first level set.
+    """
+    types, multipliers = splitter.types, dict[Run, Multiplier]()
+    sets = {name: part.atom for name, part in constraints.items() if isinstance(part, Membership)}
+    for run in _runs(sets, lambda atom: kind_of(atom, types)):
+        multipliers[run] = splitter.confine(batched([sets[name] for name in run], types), _name(run))
+
+    comparisons = {name: part for name, part in constraints.items() if isinstance(part, Comparison)}
+
+    def joined(run: Run) -> tuple[AffineMap, int, str]:
+        maps = [comparisons[name].difference for name in run]
+        return packed(maps) if len(maps) > 1 else maps[0], comparisons[run[0]].sense, _name(run)
+
+    def bound_kind(part: Comparison) -> Hashable:
+        return (kind := splitter.bound_kind(part.difference) if part.sense else None) and (kind, part.sense)
+
+    bounds: list[Run] = []
+    for run in _runs(comparisons, bound_kind):
+        is_one = len(run) > 1 and splitter.bound(*joined(run))  # unless two of them bound the same entry
+        bounds += [run] if is_one else [(name,) for name in run if splitter.bound(*joined((name,)))]
+    taken = {name for run in bounds for name in run}
+    for run in _rows({name: part for name, part in comparisons.items() if name not in taken}, types):
+        multipliers[run] = splitter.compare(*joined(run))
+
+    limits = {}
+    for name, part in constraints.items():
+        if isinstance(part, Sublevel):
             with blaming(f"constraint {name}"):
-                multipliers[name] = splitter.limit(constraint.term._atoms, constraint.term._map, name)
-    return multipliers | splitter.bound_multipliers()
+                limits[name] = splitter.as_limit(part.term._atoms, part.term._map)
+    for run in _runs(limits, lambda limit: (kind_of(limit.membership, types), form_of(limit.function))):
+        with blaming(f"constraint {_name(run)}"):
+            multipliers[run] = splitter.limit([limits[name] for name in run], _name(run))
+    found = splitter.bound_multipliers()
+    return multipliers | {run: found[_name(run)] for run in bounds}
 
 
-def _add_rows(splitter: Splitter, differences: Mapping[str, AffineMap], sense: int) -> dict[str, Multiplier]:
-    if len(differences) < FEWEST_TO_JOIN or sum(part.size for part in differences.values()) > LARGEST_FORMED:
-        return {name: splitter.compare(difference, sense, name) for name, difference in differences.items()}
-    first, *_, last = differences
-    splitter.compare(flattened(differences.values()), sense, row := f"{first}…{last}")
-    starts = itertools.accumulate((part.size for part in differences.values()), initial=0)
-    return {
-        name: RowShare(row, start, part.shape) for (name, part), start in zip(differences.items(), starts, strict=False)
-    }
+def _rows(comparisons: Mapping[str, Comparison], types: Types) -> list[Run]:
+    """The small comparisons that become one row: many on the same variables, and any others that touch those."""
+
+    def kind(part: Comparison) -> Hashable:
+        return (part.sense, types.of_value(part.difference).dtype) if part.difference.size <= SMALL else None
+
+    counts = collections.Counter((kind(part), frozenset(part.difference.operators)) for part in comparisons.values())
+    crowded = [key for key, count in counts.items() if count >= CROWD and key[0]]
+
+    def crowd(part: Comparison) -> Hashable:
+        touched = (key for key in crowded if key[0] == kind(part) and not key[1].isdisjoint(part.difference.operators))
+        return max(touched, key=lambda key: key[1] == set(part.difference.operators), default=None)
+
+    return _runs(comparisons, crowd)
+
+
+def _runs(parts: Mapping[str, T], kind: Callable[[T], Hashable]) -> list[Run]:
+    return list(map(tuple, crowds(parts, lambda name: kind(parts[name]))))
+
+
+def _name(run: Run) -> str:
+    return run[0] if len(run) == 1 else f"{run[0]}…{run[-1]}"

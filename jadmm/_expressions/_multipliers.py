@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._core import Numeric, Shape, cast, divide, epsilon, finite_or, gradient, norm, real_dtype, static
+from jadmm._core import Numeric, Shape, cast, divide, epsilon, finite_or, gradient, norm, static
 from jadmm._problem import Group, Multiplier, Reading
 from jadmm.functions import Function, Zero
 from jadmm.functions._level_set import step_to_level
@@ -28,24 +26,13 @@ class RowMultiplier(Multiplier):
         return reading.dual[self.row]
 
 
-class RowShare(Multiplier):
-    """That of one of several constraints that were flattened and joined into one row."""
-
-    row: str = static()
-    start: int = static()
-    shape: Shape = static()
-
-    def read(self, reading: Reading) -> Array:
-        return reading.dual[self.row][self.start : self.start + math.prod(self.shape)].reshape(self.shape)
-
-
 class ConeMultiplier(Multiplier):
     """That of ‖z‖ ≤ t, which has become (t, z) ∈ the second-order cone."""
 
     row: str = static()
 
     def read(self, reading: Reading) -> Array:
-        return -reading.dual[self.row][0]
+        return -reading.dual[self.row][..., 0]
 
 
 class DomainMultiplier(Multiplier):
@@ -77,21 +64,27 @@ class BoundMultiplier(Multiplier):
 
 
 class LevelMultiplier(Multiplier):
-    """That of function(scale * block + offset) ≤ level: the ratio of the set's normal to a subgradient."""
+    """That of function(scale * block + offset) ≤ level: the ratio of the set's normal to a subgradient.
+
+    There is one such constraint for each row of `shape`, and the function's leaves and the level have those rows too.
+    """
 
     normal: Multiplier
     block: str = static()
+    shape: Shape = static()
     function: Function
     level: Numeric
     scale: Numeric
     offset: Numeric
 
     def read(self, reading: Reading) -> Array:
+        def ratio(function: Function, level: Array, normal: Array, point: Array) -> Array:
+            step = _natural_step(point, norm(normal))
+            # The prox takes point + step * normal back to the point when its own step is step * multiplier.
+            return step_to_level(function, cast(level, step.dtype), point + step.astype(point.dtype) * normal) / step
+
         normal, point = self.normal.read(reading), self.scale * reading.x[self.block] + self.offset
-        step = _natural_step(point, norm(normal))
-        # The prox takes point + step * normal back to the point when its own step is step * multiplier.
-        level = cast(self.level, real_dtype(point.dtype))
-        return step_to_level(self.function, level, point + step.astype(point.dtype) * normal) / step
+        return jax.vmap(ratio)(self.function, self.level, normal.reshape(self.shape), point.reshape(self.shape))
 
 
 def _natural_step(x: Array, force: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import dataclasses
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import Numeric, Packing, cast, is_traced
-from jadmm._expressions._atoms import Atom, side_by_side
+from jadmm._expressions._atoms import Atom
+from jadmm._expressions._entries import picks
 from jadmm._expressions._maps import AffineMap, Unknown, as_multiple, entrywise, filled, flattened, rounded
 from jadmm._expressions._multipliers import (
     BoundMultiplier,
@@ -23,6 +24,7 @@ from jadmm._expressions._multipliers import (
     LevelMultiplier,
     RowMultiplier,
 )
+from jadmm._expressions._packing import batched, crowds, kind_of, side_by_side, stacked
 from jadmm._expressions._share import Parts, Share, has_domain
 from jadmm._expressions._types import Types
 from jadmm._linalg import Gram, total
@@ -47,9 +49,7 @@ from jadmm.functions._rescaled import Rescaled
 from jadmm.functions._sums import Squares
 from jadmm.operators import FFT, Diagonal, Difference, Identity, Operator, Reshape, Select, Transpose
 from jadmm.operators._base import Product, adjoint, target_of
-from jadmm.operators._slicing import Slice, Squeeze
-
-FEWEST_TO_JOIN = 4  # so many terms or constraints on the same variables come from a loop, and are solved best as one
+from jadmm.operators._slicing import Slice
 
 
 class Bare(NamedTuple):
@@ -67,6 +67,14 @@ class Bare(NamedTuple):
     @property
     def is_invertible(self) -> bool:
         return self.scale is None or (np.isscalar(self.scale) and self.scale != 0)
+
+
+class LevelConstraint(NamedTuple):
+    """function(argument) ≤ level, as the `membership` of a set. A second-order cone has neither function nor level."""
+
+    membership: Atom
+    function: Function | None
+    level: Numeric
 
 
 @dataclasses.dataclass
@@ -98,15 +106,15 @@ class Splitter:
     def add_objective(self, atoms: Iterable[Atom], affine: AffineMap) -> None:
         """Call it after the constraints, which come first in the choice of each block's terms."""
         self._add_linear(affine, 1.0)
-        alike = collections.defaultdict(list)
-        for atom in atoms:
-            if not self._absorbs(atom):
-                kind = type(atom.function), self.types.of_value(atom.argument).dtype
-                alike[kind, frozenset(atom.argument.operators)].append(atom)
-        for run in alike.values():
-            for atom in run if len(run) < FEWEST_TO_JOIN else [side_by_side(run, self.types)]:
-                if not self._absorbs_frame(atom):
-                    self._auxiliary(atom.argument, atom.function)
+        types = self.types
+        alike = [batched(run, types) for run in crowds(atoms, lambda atom: kind_of(atom, types))]
+
+        def similar(atom: Atom) -> Hashable:
+            return type(atom.function), types.of_value(atom.argument).dtype, frozenset(atom.argument.operators)
+
+        for run in crowds([atom for atom in alike if not self._absorbs(atom)], similar):
+            if not self._absorbs_frame(atom := side_by_side(run, types)):
+                self._auxiliary(atom.argument, atom.function)
 
     def compare(self, difference: AffineMap, sense: int, name: str) -> Multiplier:
         """A constraint that is a row of its own. Linear rows need finite bounds, so any other is a box."""
@@ -118,17 +126,29 @@ class Splitter:
         self._auxiliary(difference.without_offset(), box, name)
         return RowMultiplier(name)
 
-    def bound(self, difference: AffineMap, sense: int, name: str) -> bool:
-        """Make an inequality a bound on a variable or on a slice of it, if it is one."""
+    def bound_kind(self, difference: AffineMap) -> tuple[Unknown, float] | None:
+        """The variable and its factor, if an inequality on this map would bound some of its entries."""
         (unknown, linear), *others = difference.operators.items()
         share, (scale, picker) = self.shares[unknown], as_multiple(linear)
-        is_plain = isinstance(scale, float) and scale != 0 and not jnp.iscomplexobj(share.source)
-        if not sense or others or not is_plain or share.domain is not None or (cuts := _slices(picker)) is None:
+        if others or not isinstance(scale, float) or not scale or jnp.iscomplexobj(share.source) or share.domain:
+            return None
+        is_whole = isinstance(picker, Identity)
+        is_part = (
+            not is_whole and (at := picks(picker, unknown.shape)) is not None and np.bincount(at.ravel()).max() == 1
+        )
+        return (unknown, scale) if is_whole or is_part else None
+
+    def bound(self, difference: AffineMap, sense: int, name: str) -> bool:
+        """Make an inequality a bound on a variable or on some of its entries, if it is one."""
+        if not sense or (kind := self.bound_kind(difference)) is None:
             return False
-        offset, side = self._offset(difference), sense if scale > 0 else -sense
-        bound = 0.0 if offset is None else 0.0 - offset / scale
-        if cuts:
-            bound = _embedded(filled(bound, difference.shape), cuts[0], share.source, side * np.inf)
+        (unknown, scale), offset = kind, self._offset(difference)
+        share, picker = self.shares[unknown], as_multiple(difference.operators[unknown])[1]
+        bound, side = 0.0 if offset is None else 0.0 - offset / scale, sense if scale > 0 else -sense
+        if not isinstance(picker, Identity):
+            bound = _embedded(
+                filled(bound, difference.shape), picks(picker, unknown.shape), share.source, side * np.inf
+            )
         if not share.add_bound(side, bound):
             return False
         self._bounds[name] = unknown, len(share.bounds) - 1, scale, picker
@@ -149,7 +169,7 @@ class Splitter:
         self._auxiliary(atom.argument, atom.function, name)
         return RowMultiplier(name)
 
-    def limit(self, atoms: Sequence[Atom], affine: AffineMap, name: str) -> Multiplier:
+    def as_limit(self, atoms: Sequence[Atom], affine: AffineMap) -> LevelConstraint:
         """The constraint that the atoms and a scalar map add up to at most 0."""
         norm, *others = atoms
         is_real = not jnp.iscomplexobj(self.types.of_value(norm.argument))
@@ -157,19 +177,27 @@ class Splitter:
             weight = norm.function.weight
             # The cone is scaled too, so that a traced weight is still checked for its sign.
             cone = Scaled(weight, SecondOrderCone())
-            self._auxiliary(flattened([-affine, norm.argument.then(Diagonal(weight))]), cone, name)
-            return ConeMultiplier(name)
+            return LevelConstraint(Atom(cone, flattened([-affine, norm.argument.then(Diagonal(weight))])), None, None)
         linear = [Atom(Linear(1.0), affine.without_offset())] if affine.operators else []
         atom, constant = side_by_side([*atoms, *linear], self.types), self._offset(affine)
         level = 0.0 if constant is None else 0.0 - constant
         if isinstance(level, float) and level < 0 and atom.function._is_never_negative:
             raise ValueError(f"the set is empty, as `{atom}` is never as low as {level:g}")
-        normal = self.confine(Atom(level_set(atom.function, level), atom.argument), name)
         function = _bound(atom.function, self.types.of_value(atom.argument))
+        return LevelConstraint(Atom(level_set(atom.function, level), atom.argument), function, level)
+
+    def limit(self, limits: Sequence[LevelConstraint], name: str) -> Multiplier:
+        """Add constraints of one kind. Their multipliers are a vector."""
+        atom = batched([limit.membership for limit in limits], self.types)
+        if limits[0].function is None:
+            self._auxiliary(atom.argument, atom.function, name)
+            return ConeMultiplier(name)
+        normal, (functions, levels) = self.confine(atom, name), stacked([limit[1:] for limit in limits])
+        shape = (len(limits), *limits[0].membership.argument.shape)
         if isinstance(normal, RowMultiplier):
-            return LevelMultiplier(normal, self.definitions[-1][0], function, level, 1.0, 0.0)
-        offset = self._offset(atom.argument)
-        return LevelMultiplier(normal, normal.block, function, level, normal.scale, 0.0 if offset is None else offset)
+            return LevelMultiplier(normal, self.definitions[-1][0], shape, functions, levels, 1.0, 0.0)
+        offset = 0.0 if (own := self._offset(atom.argument)) is None else own
+        return LevelMultiplier(normal, normal.block, shape, functions, levels, normal.scale, offset)
 
     def blocks(self) -> tuple[dict[str, Block], dict[str, Numeric]]:
         """The arguments of the `Problem`. Copies are made now, when all of a variable's uses are known."""
@@ -315,20 +343,12 @@ class Splitter:
         return [] if whole is not None and whole.is_diagonalisable else list(groups.values())
 
 
-def _slices(linear: Operator) -> list[Slice] | None:
-    """The slice that an operator takes, if any, or None if it does more than that and a change of shape."""
-    if isinstance(linear, Product) and isinstance(linear.outer, Squeeze):
-        linear = linear.inner
-    return [linear] if isinstance(linear, Slice) else [] if isinstance(linear, Identity) else None
-
-
-def _embedded(values: Numeric, cut: Slice, source: ShapeDtypeStruct, elsewhere: float) -> Numeric:
-    """An array like the variable, with `values` in a slice."""
-    values = values.reshape([len(run) for run in cut.ranges])
+def _embedded(values: Numeric, positions: Numeric, source: ShapeDtypeStruct, elsewhere: float) -> Numeric:
+    """An array like the variable, with `values` at some flat positions."""
     if is_traced(values):
-        return jnp.full(source.shape, elsewhere, source.dtype).at[cut.index].set(values)
+        return jnp.full(source.size, elsewhere, source.dtype).at[positions].set(values).reshape(source.shape)
     whole = np.full(source.shape, elsewhere, source.dtype)
-    whole[cut.index] = values
+    whole.flat[positions] = values
     return whole
 
 

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import collections
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jadmm._core import PyTree, as_array, is_traced, own_settings, replace
-from jadmm._expressions._multipliers import RowMultiplier, RowShare
+from jadmm._core import PyTree, Shape, is_traced, namespace, on_host, own_settings, replace, to_array
+from jadmm._expressions._multipliers import RowMultiplier
 from jadmm._parallel import per_device
 from jadmm._problem import Problem, Reading, Solution, Status, WrittenSolution
 
@@ -33,7 +34,25 @@ def as_written(problem: Problem, solution: Solution) -> Solution:
         if is_traced(statement.constant):  # `minimize` has checked any other
             status = jnp.where(jnp.isfinite(statement.constant), solution.status, Status.NON_FINITE.value)
             solution = replace(solution, status=status)
-    return WrittenSolution.of(solution, statement.variables, statement.by_constraint(multipliers))
+    batch, duals, variables = solution.status.shape, {}, {}
+    for multiplier, shares in zip(multipliers, statement.shares, strict=True):
+        positions, shapes = zip(*shares, strict=True)
+        duals |= zip(positions, _pieces(multiplier, batch, shapes), strict=True)
+    for name, members in statement.stacks:
+        stack = solution.x[name]
+        variables |= zip(members, _pieces(stack, batch, [stack.shape[len(batch) + 1 :]] * len(members)), strict=True)
+    written = statement.by_constraint([duals[position] for position in range(len(duals))])
+    return WrittenSolution.of(solution, statement.variables, written, variables)
+
+
+def _pieces(array: Array, batch: Shape, shapes: Sequence[Shape]) -> list[Array]:
+    """Its entries in arrays of these shapes, for each instance of a batch. In JAX each slice would be compiled."""
+    if [array.shape] == [batch + shape for shape in shapes]:
+        return [array]
+    flat, ends = on_host(array).reshape(*batch, -1), np.cumsum(list(map(math.prod, shapes)))
+    parts = namespace(flat).split(flat, ends[:-1], axis=-1)
+    parts = [part.reshape(batch + shape) for part, shape in zip(parts, shapes, strict=True)]
+    return parts if is_traced(array) else jax.device_put(parts, array.sharding if array.committed else None)
 
 
 def as_result(problem: Problem, solution: Solution) -> Solution:
@@ -73,7 +92,7 @@ def _split_start(problem: Problem, init: PyTree) -> PyTree:
     if init is None or (statement is None and not isinstance(init, WrittenSolution)):
         return init
     if isinstance(init, Solution):
-        if _fits(problem, init.split):
+        if is_split_like(problem, init):
             return init.split
         init = init.x
         if statement is not None and isinstance(init, Mapping) and set(init) >= set(statement.variables):
@@ -81,13 +100,16 @@ def _split_start(problem: Problem, init: PyTree) -> PyTree:
     return problem._completed(init, "init")
 
 
-def _fits(problem: Problem, solution: Solution) -> bool:
-    layout = problem._layout
-    if solution._order != (layout.names, layout.constraints):
+def is_split_like(problem: Problem, solution: Solution) -> bool:
+    """Whether a solution, or a batch of them, has the blocks and rows of this problem."""
+    layout, split = problem._layout, solution.split
+    if problem._statement is None and not isinstance(solution, WrittenSolution):
+        return True
+    if (set(split._order[0]), set(split._order[1])) != (set(layout.names), set(layout.constraints)):
         return False
-    arrays = [*layout.in_order(solution.x, "init"), *(solution.dual[name] for name in layout.constraints)]
+    arrays = [*layout.in_order(split.x, "init"), *(split.dual[name] for name in layout.constraints)]
     structs = [*(group.struct for group in problem._groups), *layout.targets]
-    return [*map(jnp.shape, arrays)] == [struct.shape for struct in structs]
+    return [*map(jnp.shape, arrays)] == [solution.status.shape + struct.shape for struct in structs]
 
 
 def as_split(problem: Problem, x: PyTree, dual: PyTree) -> tuple[PyTree, PyTree]:
@@ -102,13 +124,13 @@ def as_split(problem: Problem, x: PyTree, dual: PyTree) -> tuple[PyTree, PyTree]
         written = [dual] if statement.container is None else list(() if dual is None else dual)
     if len(written) != len(statement.keys):
         raise ValueError(f"dual must mirror the constraints {list(statement.keys)}, as `solution.dual` does")
-    rows, shares = {}, collections.defaultdict(list)
-    for multiplier, value in zip(statement.multipliers, written, strict=True):
+    rows = {}
+    for multiplier, shares in zip(statement.multipliers, statement.shares, strict=True):
         if isinstance(multiplier, RowMultiplier):
-            rows[multiplier.row] = value
-        elif isinstance(multiplier, RowShare):
-            shares[multiplier.row].append(as_array(value).ravel())
-    rows |= {row: jnp.concatenate(parts) for row, parts in shares.items()}
+            target = layout.targets[layout.constraints.index(multiplier.row)]
+            parts = [to_array(written[position]) for position, _ in shares]
+            joined = parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, None).reshape(target.shape)
+            rows[multiplier.row] = joined
     if hidden := [row for row in layout.constraints if row not in rows]:
         raise ValueError(
             f"the test needs the multipliers of the rows {hidden} too, which the splitting made; "

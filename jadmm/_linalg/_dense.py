@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import PyTree, divide, epsilon, noise, norm, own_settings, real_dtype, safe_sqrt, select
+from jadmm._core import PyTree, any_instance, divide, epsilon, noise, norm, own_settings, real_dtype, safe_sqrt
 
 # Power iteration approaches from below and stops with about POWER_ERROR of the value missing.
 POWER_ERROR = 0.015
@@ -123,34 +123,3 @@ def largest_eigenvalue(apply: Callable[[PyTree], PyTree], struct: PyTree) -> Arr
     zero = jnp.zeros((), dtype)
     first = optax.tree.scale(divide(1, norm(start)), start)
     return POWER_MARGIN * jax.lax.while_loop(unsettled, multiply, (zero, first, zero, zero))[2]
-
-
-def run_if(condition: Array | bool, compute: Callable[[], PyTree], otherwise: PyTree) -> Any:
-    """Like `lax.cond`, but under `vmap` it still skips `compute` when no instance needs it."""
-    if isinstance(condition, bool):
-        return compute() if condition else otherwise
-    return jax.lax.cond(
-        any_instance(condition), lambda: select(_given_any(condition), compute(), otherwise), lambda: otherwise
-    )
-
-
-@jax.custom_batching.custom_vmap
-def any_instance(condition: Array) -> Array:
-    """`condition`, or under `vmap` whether it holds for any instance of the batch."""
-    return condition
-
-
-@any_instance.def_vmap
-def _any_instance_rule(_size: int, _batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return any_instance(jnp.any(condition)), False
-
-
-@jax.custom_batching.custom_vmap
-def _given_any(condition: Array) -> Array:
-    """`condition`, given that it holds for some instance. Outside `vmap` that is a constant, which costs nothing."""
-    return jnp.ones_like(condition)
-
-
-@_given_any.def_vmap
-def _given_any_rule(_size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
-    return condition, batched[0]

@@ -1,8 +1,9 @@
 """Judging a point: the test behind CONVERGED, and the other endings. See docs/convergence.md and docs/statuses.md."""
 
-from jadmm._optimality._assessment import Assessment, assess, errors_of, kkt_residuals
+from jadmm._optimality._assessment import Assessment, assess, errors_of, estimated_errors, kkt_residuals
+from jadmm._optimality._certificates import verdict
 from jadmm._optimality._convexity import bends_down
-from jadmm._optimality._monitor import Monitor, position
+from jadmm._optimality._monitor import Mark, Monitor
 from jadmm._optimality._residuals import Errors, Goal, KKTTest, default_tolerance, pairing, relative
 from jadmm._optimality._scales import entry_scale
 
@@ -11,14 +12,16 @@ __all__ = [
     "Errors",
     "Goal",
     "KKTTest",
+    "Mark",
     "Monitor",
     "assess",
     "bends_down",
     "default_tolerance",
     "entry_scale",
     "errors_of",
+    "estimated_errors",
     "kkt_residuals",
     "pairing",
-    "position",
     "relative",
+    "verdict",
 ]

@@ -10,8 +10,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import PyTree, cast, divide, own_settings, replace, select, unfused
-from jadmm._linalg import run_if
+from jadmm._core import PyTree, cast, divide, own_settings, replace, run_if, select, unfused
+from jadmm._expressions import as_split
 from jadmm._optimality._bound import bounded_errors
 from jadmm._optimality._residuals import Errors, Goal, KKTTest
 from jadmm._parallel import per_device
@@ -28,6 +28,7 @@ from jadmm._problem import (
 )
 
 ZERO_X, ZERO_DUAL, NO_CHOICE = 1, 2, 4  # the bits of a choice of what to set to 0
+SMALL_PROBLEM = 2**12  # variables, up to which an estimate would cost more to compile than it saves
 NEGLIGIBLE = 1e-4  # `kkt_residuals` tries 0 for an x or a dual that is this much smaller than the data suggest
 
 
@@ -44,11 +45,12 @@ class Assessment(NamedTuple):
     objective: Array
     estimate: Array
     zeroed: Array
+    is_finite: Array
 
-    @staticmethod
-    def blank(units: Units) -> Assessment:
-        unknown = jnp.full_like(units.length[0], jnp.nan)
-        return Assessment(Errors(unknown, unknown, unknown), unknown, unknown, jnp.zeros((2, len(units.length)), bool))
+    @property
+    def is_rough(self) -> Array:
+        """Whether the errors are only estimates."""
+        return self.objective != self.objective
 
     def answer(self, program: Program, units: Units, point: PrimalDual) -> PrimalDual:
         """The point that has these errors."""
@@ -56,12 +58,13 @@ class Assessment(NamedTuple):
 
 
 def assess(program: Program, units: Units, point: PrimalDual, goal: Goal, always_exact: Array | bool) -> Assessment:
-    """The errors of a point: exact if `always_exact` or if they are within the goal, and otherwise estimated.
+    """The errors of a point: exact, or in a large problem only estimated unless they pass or it is `always_exact`.
 
     A sequence that tends to 0 keeps a relative error of 1. So where x or the multiplier is within `tol` of 0,
     in the units that the data suggest, 0 itself is tested too. The data only propose it, and excuse nothing.
     """
-    tol = goal.tol
+    tol, is_large = goal.tol, sum(group.struct.size for group in program.groups) > SMALL_PROBLEM
+    is_filtered = point.subgradient is not None and (is_large or goal.is_gap)
     distances = unfused(_distances_from_zero(program, units, point))
     proposed = distances <= tol
     can_move = jnp.any(proposed & (distances != 0), axis=1)
@@ -77,15 +80,19 @@ def assess(program: Program, units: Units, point: PrimalDual, goal: Goal, always
         (choice, best_choice), best = carry
         zeroed = unfused(zeroed_by(choice))
         test = KKTTest(program, units, unfused(_with_zeros(program, units, point, zeroed)))
-        estimate = unfused(jnp.stack([*test.capped(jnp.inf).estimate(), unknown]))
 
         def exact() -> Array:
             objective = program.objective(test.point.x)
             capped = test.capped(objective)
             errors = bounded_errors(capped, objective, goal) if goal.is_gap else capped.exact(objective)
-            return jnp.stack([*map(jnp.maximum, estimate[:3], errors), objective])
+            return jnp.stack([*errors, objective])
 
-        found = run_if(always_exact is True or always_exact | (worst(estimate) <= tol), exact, estimate)
+        if is_filtered:
+            estimate = unfused(jnp.stack([*test.capped(jnp.inf).estimate(), unknown]))
+            found = run_if(always_exact | (worst(estimate) <= tol), exact, estimate)
+            found = jnp.where(np.arange(4) < 3, jnp.maximum(found, estimate), found)
+        else:
+            found = estimate = exact()
         moved = jnp.max(jnp.where(zeroed, jnp.maximum(distances, 0), 0), axis=1)
         found = jnp.concatenate([jnp.maximum(found[:2], moved), found[2:], Errors(*estimate[:3]).worst[None]])
         is_better = unfused((choice == 0) | (worst(found) < worst(best)))
@@ -103,7 +110,16 @@ def assess(program: Program, units: Units, point: PrimalDual, goal: Goal, always
     unknown = jnp.full((), jnp.nan, program.precision)
     first = jnp.zeros(2, np.int32), jnp.full(5, unknown)
     (_, choice), best = jax.lax.while_loop(lambda carry: carry[0][0] != NO_CHOICE, attempt, first)
-    return Assessment(Errors(*best[:3]), best[3], best[4], zeroed_by(choice))
+    # Other errors may be infinite for a while, at a point that is outside a smooth part's domain.
+    is_finite = jnp.isfinite(sum(map(jnp.sum, (*point.x, *point.dual)))) & ~jnp.isnan(best[0])
+    return Assessment(Errors(*best[:3]), best[3], best[4], zeroed_by(choice), is_finite)
+
+
+def estimated_errors(program: Program, units: Units, point: PrimalDual, goal: Goal) -> Errors:
+    """The errors at the least cost, which is that of the exact test if the solver gives no subgradients."""
+    if point.subgradient is None:
+        return assess(program, units, point, goal, True).errors
+    return KKTTest(program, units, point).capped(jnp.inf).estimate()
 
 
 def _distances_from_zero(program: Program, units: Units, point: PrimalDual) -> Array:
@@ -153,7 +169,7 @@ def kkt_residuals(problem: Problem, x: PyTree, dual: PyTree = None) -> Errors:
         >>> [float(error) for error in kkt_residuals(problem, [[2.0]], [-2.0])]
         [0.0, 0.0, 0.0]
     """
-    return errors_of(problem, x, dual)
+    return errors_of(problem._solved, *problem._shifted(*as_split(problem, x, dual), 1.0))
 
 
 def errors_of(problem: Problem, x: PyTree, dual: PyTree, goal: Goal | None = None) -> Errors:

@@ -19,8 +19,8 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import divide, epsilon, finite_or, flatten_real, inner, norm, squared, unflatten_real, zeros
-from jadmm._linalg import conjugate_gradients, run_if
+from jadmm._core import divide, epsilon, finite_or, flatten_real, inner, norm, run_if, squared, unflatten_real, zeros
+from jadmm._linalg import conjugate_gradients
 from jadmm._optimality._certificates import is_free
 from jadmm._optimality._residuals import Errors, Goal, KKTTest, relative
 from jadmm._optimality._scales import ROUNDING

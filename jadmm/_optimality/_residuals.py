@@ -5,14 +5,14 @@ from __future__ import annotations
 import copy
 import functools
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jadmm._core import Module, Numeric, epsilon, inner, is_double, norm, squared, static, unfused
+from jadmm._core import Module, Numeric, epsilon, is_double, namespace, norm, squared, static, sums, unfused
 from jadmm._optimality import _scales
 from jadmm._optimality._distance import newton_distance
 from jadmm._optimality._scales import Scale
@@ -45,8 +45,9 @@ class Errors(NamedTuple):
 
     @property
     def worst(self) -> Array:
-        worst = jnp.maximum(jnp.maximum(self.primal, self.dual), self.gap)
-        return jnp.where(jnp.isnan(worst), jnp.inf, worst)
+        xp = namespace(self)
+        worst = xp.maximum(xp.maximum(self.primal, self.dual), self.gap)
+        return xp.where(xp.isnan(worst), xp.inf, worst)
 
 
 def default_tolerance(precision: DTypeLike) -> float:
@@ -62,11 +63,11 @@ class Goal(Module):
     @property
     def without_bound(self) -> Array:
         """The tolerance at which all three errors end a solve by gap, for which no bounds have been found."""
-        return jnp.minimum(self.tol, default_tolerance(jnp.result_type(self.tol)))
+        return namespace(self).minimum(self.tol, default_tolerance(self.tol.dtype))
 
     def counted(self, errors: Errors) -> Errors:
         """The errors, with 0 for the one that does not count."""
-        return errors._replace(dual=jnp.zeros_like(errors.dual)) if self.is_gap else errors
+        return errors._replace(dual=namespace(errors).zeros_like(errors.dual)) if self.is_gap else errors
 
     def distance(self, errors: Errors) -> Array:
         return self.counted(errors).worst
@@ -80,10 +81,17 @@ def relative(error: Numeric, scale: Array) -> Array:
 
 def pairing(a: Array, b: Array) -> Array:
     """|Re⟨a, b⟩|, or the size that it would have with random signs if that is larger."""
+    return _pairing(*sums(*_paired(a, b)))
+
+
+def _paired(a: Array, b: Array) -> Arrays:
     products = (a.conj() * b).real
-    # The squares may overflow where the products do not.
-    scattered = jnp.minimum(jnp.sqrt(jnp.sum(squared(products))), jnp.sum(jnp.abs(products)))
-    return jnp.maximum(jnp.abs(jnp.sum(products)), scattered)
+    return products, squared(products), jnp.abs(products)
+
+
+def _pairing(total: Array, squares: Array, magnitudes: Array) -> Array:
+    """The squares may overflow where the products do not."""
+    return jnp.maximum(jnp.abs(total), jnp.minimum(jnp.sqrt(squares), magnitudes))
 
 
 class KKTTest:
@@ -237,42 +245,48 @@ class KKTTest:
         return math.sqrt(group.size) * group.spread(size / whole) * unit * unit
 
     def _errors(self, blocks: Sequence[Stationarity], scales: Sequence[Scale], objective: Numeric) -> Errors:
-        blocks = unfused(blocks)
-        groups, (x, dual) = self.program.groups, (self.point.x, self.point.dual)
-        residual = self._largest(
-            group.norms(relative(block.size, scale.divisor))
-            for group, block, scale in zip(groups, blocks, scales, strict=True)
-        )
+        program, blocks = self.program, unfused(blocks)
+
+        def totals(
+            add: Callable[..., Arrays], size: Array, error: Array, scale: Scale, partner: Array, weight: Array
+        ) -> Arrays:
+            """The squared relative error; the error's product with the point; and the terms that cancel in that."""
+            paired = _paired(partner, scale.beyond_rounding(error, program.rounding))
+            square, terms, *products = add(squared(relative(size, scale.divisor)), weight * scale.terms, *paired)
+            return jnp.max(square), _pairing(*map(jnp.sum, products)), jnp.sum(terms)
+
+        rows = zip(self.residual, self.rows, self.point.dual, self.prices, strict=True)
+        by_row = [totals(sums, residual, residual, *rest) for residual, *rest in rows]
+        columns = zip(program.groups, blocks, scales, self.point.x, self.magnitudes, strict=True)
+        by_column = [totals(group.several_sums, block.size, block.error, *rest) for group, block, *rest in columns]
+        primal, dual = (jnp.sqrt(self._largest(own[0] for own in found)) for found in (by_row, by_column))
         if not self.has_objective:
-            return Errors(self.primal, residual, jnp.zeros_like(residual))
+            return Errors(primal, dual, jnp.zeros_like(dual))
 
         # By convexity, f(x) − f(x*) ≤ Re⟨error, x − x*⟩ + shortfall − Re⟨dual, Ax − b⟩.
-        rows = list(zip(dual, self.residual, self.rows, strict=True))
-        columns = list(zip(x, (block.error for block in blocks), scales, strict=True))
-        infeasible, unstationary = (
-            sum(pairing(price, scale.beyond_rounding(error, self.program.rounding)) for price, error, scale in terms)
-            for terms in (rows, columns)
-        )
+        infeasible, unstationary = (sum(own[1] for own in found) for found in (by_row, by_column))
         # A multiplier that is still on its way may end far larger, and with it the price of the residual.
-        infeasible *= 1 + epsilon(self.program.precision) ** -FORESIGHT * self.point.drift
+        infeasible *= 1 + epsilon(program.precision) ** -FORESIGHT * self.point.drift
         shortfall = sum(jnp.sum(block.shortfall) for block in blocks)
-        # A slack, which comes last, may be any size.
-        written = zip(self.magnitudes[: sum(map(bool, self.program.blocks))], scales, strict=False)
-        column_floor = self.floor * sum(jnp.sum(part * scale.terms) for part, scale in written)
-        size = self.objective_size(objective, blocks)
+        # A slack may be any size.
+        column_floor = self.floor * sum(own[2] for own, run in zip(by_column, program.blocks, strict=True) if run)
+        size = self.objective_size(objective, blocks, sum(own[2] for own in by_row))
         gap = relative(infeasible, size) + relative(unstationary + shortfall, size + column_floor)
-        return Errors(self.primal, residual, gap)
+        return Errors(primal, dual, gap)
 
-    def objective_size(self, objective: Numeric, blocks: Sequence[Stationarity] | None = None) -> Array:
+    def objective_size(
+        self, objective: Numeric, blocks: Sequence[Stationarity] | None = None, cancelled: Numeric = None
+    ) -> Array:
         """The gap's scale."""
-        cancelled = sum(jnp.sum(price * row.terms) for price, row in zip(self.prices, self.rows, strict=True))
+        if cancelled is None:
+            cancelled = sum(jnp.sum(price * row.terms) for price, row in zip(self.prices, self.rows, strict=True))
         size = jnp.fmin(jnp.abs(objective), self._variation(blocks or self._reported()))
         return jnp.maximum(size, self.floor * cancelled)
 
     def _variation(self, blocks: Sequence[Stationarity]) -> Numeric:
         """Each term times its gradient has the objective's size, and none of its constant. Nor has a loss any."""
         total = sum(
-            jnp.maximum(jnp.abs(inner(slope, part)), jnp.abs(inner(block.error - gradient, part)))
+            jnp.maximum(*map(jnp.abs, sums(*((force.conj() * part).real for force in (slope, block.error - gradient)))))
             for slope, gradient, block, part in zip(self.slopes, self.gradient, blocks, self.point.x, strict=True)
         )
         terms = [group.smooth for group in self.program.groups if group.smooth is not None]

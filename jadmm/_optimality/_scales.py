@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jadmm._core import divide, epsilon, finite_or, geometric_mean, inner, is_double, noise, norm
-from jadmm._problem import Arrays, Group, Program, Units, by_part, rms
+from jadmm._core import divide, epsilon, finite_or, geometric_mean, inner, is_double, noise, squared, sums
+from jadmm._problem import Arrays, Group, Program, Units, by_part
 from jadmm.functions._restriction import Restricted
 
 OWN_SIZE = 30  # an entry whose terms are this much smaller than the others' is held to its own size
@@ -85,13 +85,11 @@ def row_scales(program: Program, units: Units, x: Arrays, length: Arrays) -> tup
 
     def scale(k: int) -> Scale:
         part, count = units.row_parts[k], math.sqrt(program.rhs[k].size)
-        sizes = [norm(demanded[k]), cancelled * norm(uncancelled[k]), floor * count * length[part] / units.rows[k]]
-        for i in written:
-            group = program.groups[i]
-            if group.sharing(k) > 1 and k not in (group.columns or ()):
-                sizes.append(jnp.max(group.norms(group.images(k, x[i]))))
-            elif k in group.operators:
-                sizes.append(norm(images[i][k]))
+        shared = [i for i in written if program.groups[i].sharing(k) > 1 and k not in (program.groups[i].columns or ())]
+        whole = [images[i][k] for i in written if k in images[i] and i not in shared]
+        squares = sums(*map(squared, (demanded[k], cancelled * uncancelled[k], *whole)))
+        sizes = [jnp.sqrt(functools.reduce(jnp.maximum, squares)), floor * count * length[part] / units.rows[k]]
+        sizes += [jnp.max(program.groups[i].norms(program.groups[i].images(k, x[i]))) for i in shared]
         terms = jnp.abs(demanded[k]) + jnp.abs(uncancelled[k])
         typical = units.row_gains[k] * _least_known(units.demand[part], length[part])
         return Scale(entry_scale(functools.reduce(jnp.maximum, sizes), terms, typical, count), terms, typical)
@@ -103,13 +101,17 @@ def column_scales(program: Program, units: Units, dual: Arrays, forces: list[lis
     """The scale of stationarity for each group, from the `forces` that its function's subgradient must balance."""
     cancelled = fractions(program.precision).cancelled
     uncancelled = program.adjoint([_scrambled(part, k) for k, part in enumerate(dual)])
-    entries = zip(program.groups, uncancelled, units.gains, strict=True)
-    price = by_part(units, (rms(jnp.abs(part) / group.spread(gain)) for group, part, gain in entries))
+    squares = [
+        group.several_sums(squared(part / group.spread(gain)), *map(squared, own))
+        for group, part, gain, own in zip(program.groups, uncancelled, units.gains, forces, strict=True)
+    ]
+    mean_squares = (jnp.mean(own[0]) / group.size for group, own in zip(program.groups, squares, strict=True))
+    price = tuple(map(jnp.sqrt, by_part(units, mean_squares)))
 
     def scale(i: int) -> Scale:
         group, count = program.groups[i], math.sqrt(program.groups[i].size)
         usual = units.gains[i] * price[units.group_parts[i]]
-        whole = functools.reduce(jnp.maximum, map(group.norms, forces[i]), cancelled * count * usual)
+        whole = jnp.maximum(jnp.sqrt(functools.reduce(jnp.maximum, squares[i][1:])), cancelled * count * usual)
         terms = sum(map(jnp.abs, forces[i]), jnp.abs(uncancelled[i]))
         shared = group.spread(usual) * units.column_shapes[i]
         typical = _least_known(units.column_slopes[i], shared)

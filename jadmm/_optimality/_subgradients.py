@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import epsilon, finite_or, inner, norm, select, squared
+from jadmm._core import epsilon, finite_or, norm, select, squared, sums
 from jadmm._problem import Group
 from jadmm.functions import Function
 
@@ -45,15 +45,16 @@ def prox_step(function: Function, x: Array, gradient: Array, step: Array) -> tup
     nearest = function._prox(x - scale * gradient, step)
     error = (x - nearest) / scale
     slope = error - gradient
-    linear = jnp.sum(jnp.abs(slope) * (jnp.abs(x) + jnp.abs(nearest)) * (x != nearest).astype(step.dtype))
+    terms = jnp.abs(slope) * (jnp.abs(x) + jnp.abs(nearest)) * (x != nearest).astype(step.dtype)
+    linear, at_nearest, change = sums(terms, (slope.conj() * nearest).real, (slope.conj() * (x - nearest)).real)
     if function._is_indicator:
         here = there = jnp.zeros((), step.dtype)
     elif function._is_homogeneous:  # Euler's identity saves a decomposition for a matrix norm
-        here, there = function._value(x), inner(slope, nearest)
+        here, there = function._value(x), at_nearest
     else:
         here, there = jax.vmap(function._value)(jnp.stack([x, nearest]))
     # A copy of x may lie just outside the function's own set, which the residual measures.
-    shortfall = finite_or(jnp.abs(here - there - inner(slope, x - nearest)))
+    shortfall = finite_or(jnp.abs(here - there - change))
     rounding = 8 * epsilon(x.dtype) * finite_or(jnp.abs(here) + jnp.abs(there) + linear)
     return error, jnp.maximum(shortfall - rounding, 0)
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import jax
 
+from jadmm._core import on_cpu
 
-def batch_aware(run: Callable[..., Any], on_cpu: bool = False) -> Callable[..., Any]:
+
+def batch_aware(run: Callable[..., Any]) -> Callable[..., Any]:
     """`run`, which under `vmap` on one CPU takes the instances in turn.
 
     No instance then waits for the slowest, and each one's data stays in the cache. Accelerators and
     sharded batches keep the vectorised form. The platform is the one that the program is lowered for.
-    If that is known to be `on_cpu`, the vectorised form is not even traced.
     """
     if jax.device_count() > 1:
         return run
@@ -23,23 +24,23 @@ def batch_aware(run: Callable[..., Any], on_cpu: bool = False) -> Callable[..., 
 
     @call.def_vmap
     def rule(_size: int, batched: Any, *arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(batched)
-        mapped = list(itertools.compress(leaves, flags))
 
-        def instance(parts: list[Any]) -> Any:
-            own = iter(parts)
-            merged = [next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
-            return jax.tree.unflatten(structure, merged)
+        def over_batch(is_cpu: bool, *arguments: Any) -> Any:
+            leaves, structure = jax.tree.flatten(arguments)
+            mapped = list(itertools.compress(leaves, flags))
 
-        def in_turn(mapped: list[Any]) -> Any:
-            return jax.lax.map(lambda parts: call(*instance(parts)), mapped)
+            def instance(parts: list[Any]) -> Any:
+                own = iter(parts)
+                merged = [next(own) if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+                return jax.tree.unflatten(structure, merged)
 
-        together = jax.jit(jax.vmap(lambda parts: run(*instance(parts))), inline=True)
-        if on_cpu or not _can_trace(together, mapped):
-            results = in_turn(mapped)
-        else:
-            results = jax.lax.platform_dependent(mapped, cpu=in_turn, default=together)
+            together = jax.jit(jax.vmap(lambda parts: run(*instance(parts))), inline=True)
+            if is_cpu or not _can_trace(together, mapped):
+                return jax.lax.map(lambda parts: call(*instance(parts)), mapped)
+            return together(mapped)
+
+        results = on_cpu(over_batch, *arguments)
         return results, jax.tree.map(lambda _: True, results)
 
     return call

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._core import PyTree, QuickJit, is_traced, runs_side_by_side
+from jadmm._core import PyTree, Stage, Static, is_traced, runs_side_by_side
 
 MOST_THREADS = 16  # OpenBLAS has room for only so many callers
 MOST_BYTES = 2**30  # of working memory in all threads. A larger instance keeps the cores busy by itself
@@ -69,7 +69,7 @@ def _run(instance: _Instance, leaves: list[Array]) -> PyTree:
     return jax.vmap(run, ([0 if flag else None for flag in flags],), axis_size=size)(leaves)
 
 
-@functools.partial(QuickJit, static_argnums=(0, 1))
+@functools.partial(Stage, iterates=True, static_argnums=(0, 1))
 def _run_chunk(instance: _Instance, flags: Flags, indices: Array, leaves: list[Array]) -> PyTree:
     def run(index: Array) -> PyTree:
         return _run(instance, [leaf[index] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)])
@@ -77,7 +77,7 @@ def _run_chunk(instance: _Instance, flags: Flags, indices: Array, leaves: list[A
     return jax.lax.map(run, indices)
 
 
-@functools.partial(QuickJit, static_argnums=1)
+@functools.partial(Stage, static_argnums=1)
 def _joined(chunks: list[PyTree], size: int) -> PyTree:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:size], *chunks)
 
@@ -89,7 +89,7 @@ def _in_chunks(instance: _Instance, flags: Flags, size: int, leaves: list[Array]
     # The last chunk is filled with repeats, so that it needs no program of its own.
     chunks = np.minimum(np.arange(size + -size % length, dtype=np.int32), size - 1).reshape(-1, length)
     one = [jax.ShapeDtypeStruct(leaf.shape[flag:], leaf.dtype) for leaf, flag in zip(leaves, flags, strict=True)]
-    traced = _run_chunk.jitted(one).trace(instance, flags, chunks[0], leaves)
+    traced = _run_chunk.jitted(Static((instance, flags, size)), one).trace(instance, flags, chunks[0], leaves)
     program = traced.lower().compile()  # here, since JAX's settings may hold for this thread alone
 
     def run(indices: np.ndarray) -> PyTree:

@@ -10,6 +10,7 @@ from jadmm._problem._point import Optionals, PrimalDual, origin
 from jadmm._problem._precision import can_widen, narrowed, widened
 from jadmm._problem._problem import Problem, require_sortable
 from jadmm._problem._program import Arrays, Program
+from jadmm._problem._reduction import Chain, Reduction
 from jadmm._problem._sizes import balanced_length, by_part, credible_sizes, is_lost, member_rms
 from jadmm._problem._solution import ADVICE, History, Restart, Solution, Status, WrittenSolution
 from jadmm._problem._statement import Multiplier, Reading, Statement
@@ -23,6 +24,7 @@ __all__ = [
     "AtMost",
     "Block",
     "BlockStack",
+    "Chain",
     "Copy",
     "Group",
     "History",
@@ -35,6 +37,7 @@ __all__ = [
     "Problem",
     "Program",
     "Reading",
+    "Reduction",
     "Restart",
     "Solution",
     "Statement",

@@ -38,22 +38,22 @@ class Lifted(Module):
     After those may come one flat copy of all the `coupled` groups, which holds the problem's own smooth term.
     """
 
-    program: Program
+    reduced: Program
     scales: Arrays
     copies: tuple[tuple[int, Copy], ...] = static()
     coupled: tuple[int, ...] = static()
 
     @property
     def _originals(self) -> int:
-        return len(self.program.groups) - len(self.copies) - bool(self.coupled)
+        return len(self.reduced.groups) - len(self.copies) - bool(self.coupled)
 
     def sources(self) -> list[int]:
         """For each group, the group of the original program that it is or copies."""
         return [*range(self._originals), *(index for index, _ in self.copies), *self.coupled[:1]]
 
-    def lift_point(self, point: PrimalDual) -> PrimalDual:
+    def restrict(self, point: PrimalDual) -> PrimalDual:
         """A point of the original program as a start for this one."""
-        program, first_row = self.program, len(point.dual)
+        program, first_row = self.reduced, len(point.dual)
         x = point.x + tuple(point.x[index] for index, _ in self.copies)
         x += (jnp.concatenate([point.x[index].ravel() for index in self.coupled]),) if self.coupled else ()
         slopes = program.smooth_gradient(x)[1]
@@ -70,7 +70,7 @@ class Lifted(Module):
                 dual[row] = share / group.spread(scale)
         return PrimalDual(x, tuple(dual), point.penalty)
 
-    def lower_point(self, point: PrimalDual) -> PrimalDual:
+    def recover(self, point: PrimalDual) -> PrimalDual:
         """A point of this program as an answer to the original: each x is the copy that is in its domain."""
         count, rows = self._originals, len(point.dual) - len(self.copies) - len(self.coupled)
         x, gap = list(point.x[:count]), point.copy_gap

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._core import Module, Numeric, PyTree, cast, real_dtype, replace, safe_sqrt, squared, static
+from jadmm._core import Module, Numeric, PyTree, cast, real_dtype, replace, safe_sqrt, squared, static, sums
 from jadmm._parallel import Placement, placement_of
 from jadmm.functions import Function, Zero
 from jadmm.operators import Diagonal, Matrix, Operator
@@ -106,6 +106,10 @@ class Group(Module):
 
     def norms(self, x: Array) -> Array:
         return safe_sqrt(self.sums(squared(x)))
+
+    def several_sums(self, *arrays: Array) -> tuple[Array, ...]:
+        """`sums` of arrays that are shaped like the variable, in one pass."""
+        return sums(*arrays, axes=range(len(self.batch), self.struct.ndim))
 
     def fused(self) -> Group:
         """This group with its dense matrices laid out for single products."""

@@ -1,11 +1,12 @@
-"""What a solver and the driver hand each other."""
+"""What a method and the test hand each other."""
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Module, Numeric, epsilon
+from jadmm._core import Module, Numeric, replace
 from jadmm._problem._program import Arrays, Program
 
 Optionals = tuple[Array | None, ...]
@@ -18,12 +19,9 @@ class PrimalDual(Module):
         penalty: In the solver's own units. In a start, NaN leaves it to the solver.
         normal: For each group whose `domain` has a copy variable, a normal to the domain at x.
         subgradient: For each group, the subgradient of its function that its last prox step
-            implies. It lets the driver bound the dual residual without calling a prox.
+            implies. It lets the test bound the dual residual without calling a prox.
         copy_gap: The largest relative distance between a variable and its copy.
         drift: How far the multiplier has just moved, next to its size, if the solver takes long steps.
-        speed: The last move of x over its step, next to the size of the forces, if the solver can bring that down to
-            rounding at little cost. Times the condition number, it bounds the error in x.
-        earlier: In a start, the point from which the solve that found it started.
     """
 
     x: Arrays
@@ -34,12 +32,12 @@ class PrimalDual(Module):
     copy_gap: Numeric = 0.0
     drift: Numeric = 0.0
     inner_iterations: Numeric = 0
-    earlier: PrimalDual | None = None
-    speed: Numeric = 0.0
 
-    def is_at_rest(self, tol: Array) -> Array:
-        """Whether x is within 100·tol of a solution, for any condition number up to 10⁴/tol."""
-        return self.speed <= jnp.maximum(tol * tol / 100, 64 * epsilon(jnp.result_type(tol)))
+    def position(self) -> PrimalDual:
+        """The parts that iterations move, with no other leaves."""
+        return replace(
+            jax.tree.map(lambda _: None, self), x=self.x, dual=self.dual, normal=self.normal, subgradient=None
+        )
 
 
 def origin(program: Program) -> PrimalDual:

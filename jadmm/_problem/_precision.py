@@ -25,10 +25,11 @@ from jadmm._core import (
     is_complex,
     own_settings,
     replace,
+    run_if,
     submodules,
     zeros,
 )
-from jadmm._linalg import cholesky, eigh, hermitian, run_if
+from jadmm._linalg import cholesky, eigh, hermitian
 from jadmm._problem._group import Group
 from jadmm._problem._layout import Layout
 from jadmm._problem._problem import Problem

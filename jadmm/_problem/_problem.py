@@ -12,6 +12,7 @@ from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import (
     Module,
+    Packing,
     PyTree,
     Traced,
     as_array,
@@ -25,6 +26,7 @@ from jadmm._core import (
     replace,
     static,
     trace,
+    with_item,
     zeros,
 )
 from jadmm._parallel import per_device, placed
@@ -166,6 +168,10 @@ class Problem(Module):
     def _program(self, **options: Any) -> Program:
         program = Program.of(self._groups, self._rhs, self._smooth, self._layout, **options)
         return replace(program, constant=self._statement and self._statement.constant)
+
+    def _with_block(self, position: int, group: Group) -> Problem:
+        layout = replace(self._layout, packings=with_item(self._layout.packings, position, Packing.of(group.source)))
+        return replace(self, _groups=with_item(self._groups, position, group), _layout=layout)
 
     def _stated(self, statement: Statement) -> Problem:
         """This problem as the split form of what `minimize` was given."""

@@ -8,8 +8,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Numeric, divide
-from jadmm._linalg import run_if
+from jadmm._core import Numeric, divide, run_if
 from jadmm._problem._group import Group
 from jadmm._problem._program import Arrays, Program
 from jadmm._problem._units import Units, largest_by_part

@@ -163,20 +163,26 @@ class Solution(Module):
 
 @exportable
 class WrittenSolution(Solution):
-    """A solution that shows the variables and constraints of `minimize`, whose names `_written` holds."""
+    """A solution that shows the variables and constraints of `minimize`, whose names `_written` holds.
+
+    `_rows` has the variables that are no block of their own.
+    """
 
     _multipliers: PyTree = None
+    _rows: dict[str, Array] | None = None
     _written: tuple[tuple[str, ...], tuple[Hashable, ...]] = static(default=((), ()))
     __repr__ = Solution.__repr__
 
     @staticmethod
-    def of(split: Solution, variables: tuple[str, ...], multipliers: PyTree) -> WrittenSolution:
+    def of(
+        split: Solution, variables: tuple[str, ...], multipliers: PyTree, rows: dict[str, Array] | None = None
+    ) -> WrittenSolution:
         keys = tuple(multipliers) if isinstance(multipliers, dict) else ()
-        return WrittenSolution(**vars(split), _multipliers=multipliers, _written=(variables, keys))
+        return WrittenSolution(**vars(split), _multipliers=multipliers, _rows=rows or None, _written=(variables, keys))
 
     @property
     def x(self) -> PyTree:
-        return _ordered(self._x, self._written[0])
+        return _ordered(self._x | (self._rows or {}), self._written[0])
 
     @property
     def dual(self) -> PyTree:

@@ -14,6 +14,7 @@ from jadmm.functions._base import Scaled
 from jadmm.functions._calculus import PlusSmooth
 from jadmm.functions._level_set import LevelSet
 from jadmm.functions._rescaled import Rescaled
+from jadmm.functions._separable import Stacked
 from jadmm.functions._sums import InTurn, SideBySide, WeightedSquares
 from jadmm.operators import Diagonal, Mask, Matrix, Operator, RightMatrix, Select, Sparse, Transpose
 from jadmm.operators._base import Product, Sum
@@ -47,6 +48,8 @@ def value_text(value: object) -> str:
             return f"{{{function_text(value.function, '·')} <= {value_text(value.level)}}}"
         case SideBySide():
             return f"SideBySide({', '.join(shortened(map(value_text, value.functions)))})"
+        case Stacked():
+            return f"Batched({value_text(value.function)})"
         case Module():
             return f"{type(value).__name__}({', '.join(_arguments(value))})"
         case float() | complex():
@@ -121,7 +124,7 @@ def operator_text(operator: Operator, operand: str) -> str:
         case Product():
             return operator_text(operator.outer, operator_text(operator.inner, operand))
         case Sum():
-            return sum_text(operator_text(part, operand) for part in (operator.first, operator.second))
+            return sum_text(operator_text(part, operand) for part in operator.terms)
         case Squeeze():
             return operand
         case Transpose(axes=None):

@@ -2,9 +2,8 @@
 
 from jadmm._solve._factored import complete_factored
 from jadmm._solve._plot import plot
-from jadmm._solve._progress import conclude, watching
-from jadmm._solve._solve import ConvergenceWarning, padding_allowed, solve, warn_unless_converged
-from jadmm._solve._staged import resumable
+from jadmm._solve._progress import watching
+from jadmm._solve._solve import ConvergenceWarning, solve, solve_in_python, warn_unless_converged
 from jadmm._solve._task import Task, checked
 
 __all__ = [
@@ -12,11 +11,9 @@ __all__ = [
     "Task",
     "checked",
     "complete_factored",
-    "conclude",
-    "padding_allowed",
     "plot",
-    "resumable",
     "solve",
+    "solve_in_python",
     "warn_unless_converged",
     "watching",
 ]

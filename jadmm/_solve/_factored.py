@@ -28,6 +28,7 @@ from jadmm._core import (
     norm,
     own_settings,
     real_dtype,
+    run_if,
     static,
 )
 from jadmm._linalg import hermitian
@@ -235,7 +236,7 @@ def _advance(
     )
     estimate = jnp.maximum(divide(moved / step, jnp.sqrt(jnp.sum(values > 0, dtype=moved.dtype))), left_out)
     kept = (values > 0).astype(left.dtype)
-    stationarity = _linalg.run_if(
+    stationarity = run_if(
         Errors(primal, estimate, gap).worst <= tol,
         lambda: _stationarity(entries, dual, left * kept, right * kept),
         estimate,

@@ -1,4 +1,4 @@
-"""The progress bar, which the compiled loop drives through callbacks. A batch shares one bar."""
+"""The progress bar, which a compiled loop drives through callbacks. A batch shares one bar."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import import_extra
+from jadmm._core import import_extra, is_traced
 from jadmm._problem import Solution, Status
 
 
@@ -31,8 +31,8 @@ class _Display:
     finished: bool = False
     instance: int = 1
 
-    def advance(self, iteration: int, max_iter: int, primal: float, dual: float, finished: bool) -> None:
-        if iteration == 1 and self.bar is not None:
+    def advance(self, last: int, iteration: int, max_iter: int, primal: float, dual: float, running: bool) -> None:
+        if last == 0 and self.bar is not None:
             if self.finished:
                 self.instance += 1
                 self.bar.set_description(f"jadmm, instance {self.instance}", refresh=False)
@@ -41,7 +41,7 @@ class _Display:
                 self.close()
         if self.bar is None:
             self.bar = _tqdm()(total=self.offset + max_iter, initial=self.offset, desc="jadmm")
-        self.finished = finished
+        self.finished = not running
         self.bar.set_postfix_str(_residuals(primal, dual), refresh=False)
         self.bar.update(self.offset + iteration - self.bar.n)
 
@@ -75,7 +75,10 @@ def _residuals(primal: float, dual: float) -> str:
 def _send(method: Callable[..., None], *values: Array) -> None:
     """Call `method` on the host with plain numbers: under `vmap` once, with the largest of the batch."""
     _tqdm()
-    jax.debug.callback(functools.partial(_receive, method), *_largest(values))
+    if is_traced(values):
+        jax.debug.callback(functools.partial(_receive, method), *_largest(values))
+    else:
+        _receive(method, *values)
 
 
 def _receive(method: Callable[..., None], *values: Array) -> None:
@@ -92,13 +95,9 @@ def _largest_rule(_size: int, _batched: Any, values: tuple[Array, ...]) -> Any:
     return _largest(tuple(map(jnp.nanmax, values))), (False,) * len(values)
 
 
-def report(iteration: Array, max_iter: Array, primal: Array, dual: Array, finished: Array) -> None:
-    """Show the state of a solve from inside its loop. A solve's first report is of iteration 1."""
-    _send(_advance, iteration, max_iter, primal, dual, ~finished)
-
-
-def _advance(iteration: int, max_iter: int, primal: float, dual: float, running: bool) -> None:
-    _display.advance(iteration, max_iter, primal, dual, finished=not running)
+def report(last: Array, iteration: Array, max_iter: Array, primal: Array, dual: Array, running: Array) -> None:
+    """Show the state of a solve from inside its loop. `last` is the iteration of its last report, or 0."""
+    _send(_display.advance, last, iteration, max_iter, primal, dual, running)
 
 
 def conclude(solution: Solution) -> None:

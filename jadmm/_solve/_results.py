@@ -1,37 +1,15 @@
-"""From the driver's last outcome to the user's solution."""
+"""The shardings of a solution."""
 
 from __future__ import annotations
 
 import functools
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import AbstractMesh
 
-from jadmm._core import cast, replace
+from jadmm._core import replace
 from jadmm._parallel import typed
-from jadmm._problem import PrimalDual, Problem, Restart, Solution, block_placements, row_placements
-from jadmm._solve._driver import Outcome
-from jadmm.solvers._base import Run
-
-
-def solution_of(run: Run, outcome: Outcome, point: PrimalDual) -> Solution:
-    program, layout = run.program, run.program.layout
-    return Solution(
-        _x=program.to_user(point.x),
-        _dual=layout.by_constraint(point.dual),
-        status=outcome.status,
-        iterations=outcome.iteration,
-        inner_iterations=jnp.asarray(point.inner_iterations, jnp.int32),
-        objective=outcome.assessment.objective,
-        primal_residual=outcome.assessment.errors.primal,
-        dual_residual=outcome.assessment.errors.dual,
-        gap=outcome.assessment.errors.gap,
-        penalty=cast(point.penalty, program.precision),
-        history=outcome.history,
-        state=run.restart(outcome.state, point),
-        _order=(layout.names, layout.constraints),
-    )
+from jadmm._problem import Problem, Restart, Solution, block_placements, row_placements
 
 
 def typed_like(problem: Problem, solution: Solution, mesh: AbstractMesh | None) -> Solution:

@@ -10,19 +10,18 @@ Liu, Lin, Yan, Sun, Yu and Ma, "Robust recovery of subspace structures by low-ra
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import divide, epsilon, finite_or, noise, replace
+from jadmm._core import Module, Stage, divide, epsilon, finite_or, is_traced, noise, replace, static, with_item
 from jadmm._linalg import along, hermitian, orthonormalise, svd
 from jadmm._problem import Arrays, Group, Problem, Solution
-from jadmm._solve._reducing import may_be_reduced, with_block, with_item
 from jadmm.operators import Matrix, Operator, RightMatrix
-from jadmm.solvers._base import Solver, Start
+from jadmm.solvers._base import Start
 
 SHORTEST_SIDE = 64  # of the variable. A smaller one is not worth a decomposition
 TIERS = 16  # a rank is rounded up to this many parts of the side, so that similar data share a compiled program
@@ -71,10 +70,10 @@ class RowSpace:
         return operator.A.T if self.axis else operator.A
 
 
-def row_spaces(problem: Problem, solver: Solver) -> tuple[RowSpace, ...]:
+def _row_spaces(problem: Problem) -> tuple[RowSpace, ...]:
     """Those that the problem's structure allows, each as wide as its operators' shapes could make it."""
     spaces = []
-    for position, group in enumerate(problem._groups if may_be_reduced(problem, solver) else ()):
+    for position, group in enumerate(problem._groups):
         is_alone = group.function._is_nuclear and group.smooth is None and group.domain is None
         kinds, source = set(map(type, group.operators.values())), group.source
         if not is_alone or source.ndim != 2 or kinds not in ({Matrix}, {RightMatrix}):
@@ -86,29 +85,44 @@ def row_spaces(problem: Problem, solver: Solver) -> tuple[RowSpace, ...]:
     return tuple(spaces)
 
 
-def reduced(
-    spaces: Sequence[RowSpace], directions: Arrays, problem: Problem, start: Start | None
-) -> tuple[Arrays, Problem, Start | None]:
-    """The bases, and the problem and its start in their coordinates."""
+class InRowSpaces(Module):
+    """A problem in the coordinates that `bases` give to the blocks of its `spaces`."""
+
+    reduced: Problem
+    bases: Arrays
+    spaces: tuple[RowSpace, ...] = static()
+
+    def restrict(self, start: Start) -> Start:
+        return replace(start, x=self._mapped(start.x, True), earlier=start.earlier and self.restrict(start.earlier))
+
+    def recover(self, solution: Solution) -> Solution:
+        layout, (earlier, dual) = self.reduced._layout, solution.state.origin
+        x = layout.by_block(self._mapped(tuple(layout.in_order(solution._x, "x")), False))
+        return replace(solution, _x=x, state=replace(solution.state, origin=(self._mapped(earlier, False), dual)))
+
+    def _mapped(self, x: Arrays, to_coordinates: bool) -> Arrays:
+        for space, basis in zip(self.spaces, self.bases, strict=True):
+            x = with_item(x, space.position, along(basis, x[space.position], space.axis, adjoint=to_coordinates))
+        return x
+
+
+def in_row_spaces(problem: Problem) -> InRowSpaces | None:
+    """The reduction to the spaces that pay, if there are any. A traced solve cannot know the data's ranks."""
+    kept = {}
+    for space in _row_spaces(problem):
+        if space.pays or not is_traced(problem):
+            directions, rank = _directions(space, problem)
+            if (narrow := space if is_traced(rank) else space.narrowed(int(rank))).pays:
+                kept[narrow] = directions
+    return _reduction(tuple(kept), tuple(kept.values()), problem) if kept else None
+
+
+_directions = Stage(RowSpace.directions, static_argnums=0)
+
+
+@functools.partial(Stage, static_argnums=0)
+def _reduction(spaces: tuple[RowSpace, ...], directions: Arrays, problem: Problem) -> InRowSpaces:
     bases = tuple(map(RowSpace.basis, spaces, directions))
     for space, basis in zip(spaces, bases, strict=True):
-        problem = with_block(problem, space.position, space.reduced(problem._groups[space.position], basis))
-
-    def projected(start: Start | None) -> Start | None:
-        return start and replace(start, x=_mapped(spaces, bases, start.x, True), earlier=projected(start.earlier))
-
-    return bases, problem, projected(start)
-
-
-def lifted(spaces: Sequence[RowSpace], bases: Arrays, problem: Problem, solution: Solution) -> Solution:
-    """The reduced problem's solution as one of `problem`."""
-    x = _mapped(spaces, bases, tuple(problem._layout.in_order(solution._x, "x")), False)
-    earlier, dual = solution.state.origin
-    state = replace(solution.state, origin=(_mapped(spaces, bases, earlier, False), dual))
-    return replace(solution, _x=problem._layout.by_block(x), state=state)
-
-
-def _mapped(spaces: Sequence[RowSpace], bases: Arrays, x: Arrays, to_coordinates: bool) -> Arrays:
-    for space, basis in zip(spaces, bases, strict=True):
-        x = with_item(x, space.position, along(basis, x[space.position], space.axis, adjoint=to_coordinates))
-    return x
+        problem = problem._with_block(space.position, space.reduced(problem._groups[space.position], basis))
+    return InRowSpaces(problem, bases, spaces)

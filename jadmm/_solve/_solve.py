@@ -1,25 +1,19 @@
-"""The entry point: check the arguments, compile the driver and build the solution."""
+"""The entry point: it checks the arguments, and runs the loop in Python or compiles it whole."""
 
 from __future__ import annotations
 
 import contextlib
-import functools
 import warnings
+from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
+import numpy as np
 from jax import Array
 
-from jadmm._core import (
-    PyTree,
-    QuickJit,
-    is_eager,
-    is_traced,
-    own_settings,
-    with_double,
-)
+from jadmm._core import PyTree, Stage, is_eager, is_traced, own_settings, with_double
 from jadmm._derivatives import Record, attach_derivatives, remainder
-from jadmm._linalg import run_if
+from jadmm._expressions import as_result, as_start
 from jadmm._optimality import Errors, Goal, default_tolerance
 from jadmm._parallel import (
     automatic_axes,
@@ -30,14 +24,12 @@ from jadmm._parallel import (
     per_device,
     threads,
 )
-from jadmm._problem import ADVICE, Problem, Solution, Status
+from jadmm._problem import ADVICE, History, Problem, Solution, Status
 from jadmm._solve import _progress
-from jadmm._solve._driver import Driver
-from jadmm._solve._results import solution_of, typed_like
-from jadmm._solve._row_space import lifted, reduced, row_spaces
-from jadmm._solve._staged import is_debugging, solve_in_stages, suits_stages
+from jadmm._solve._loop import Watch
+from jadmm._solve._presolve import presolved
+from jadmm._solve._results import typed_like
 from jadmm._solve._task import Task, checked, in_double, in_single
-from jadmm._solve._working_set import WorkingSet
 from jadmm.solvers._base import Start
 
 MAX_ITER = 10_000
@@ -81,28 +73,16 @@ def solve(
         (True, [0.0, 1.0])
     """
     task = checked(problem, solver, tol, gap, max_iter, history, precision)
-    arguments = task, Start.of(problem, init, task.solver)
+    arguments = task, Start.of(task.problem, as_start(problem, init), task.solver)
     options = int(max_iter) if history else None, bool(progress)
-    with _progress.watching() if progress else contextlib.nullcontext(), padding_allowed(history):
-        if suits_stages(arguments):
-            solution = solve_in_stages(*arguments, *options)
-            if progress:
-                _progress.conclude(solution)
-            if int(solution.status) == Status.INVALID_INPUT and all(map(bool, problem._program().flags())):
-                raise ValueError("a smooth term is not convex: it bends down at the stationary point that was found")
-        elif is_eager(under_vmap=True) and jax.default_backend() == "cpu":
-            if is_traced(arguments) and threads() > 1 and not (progress or is_debugging()):
-                solution = on_every_core(_solve, arguments, (*options, True))
-            else:
-                solution = _solve_eagerly_on_cpu(*arguments, *options, True)
+    with _progress.watching() if progress else contextlib.nullcontext():
+        if _suits_python(arguments):
+            solution = solve_in_python(*arguments, *options)
         else:
-            solution = _solve_anywhere(*arguments, *options, False)
+            with jax.debug_nans(False) if history else contextlib.nullcontext():  # a history is padded with NaN
+                solution = _solve_whole(*arguments, *options)
+    warn_unless_converged(solution := as_result(problem, solution))
     return solution
-
-
-def padding_allowed(history: bool) -> contextlib.AbstractContextManager[Any]:
-    """A history is padded with NaN, which `jax_debug_nans` would take for a fault."""
-    return jax.debug_nans(False) if history else contextlib.nullcontext()
 
 
 def warn_unless_converged(solution: Solution) -> None:
@@ -111,32 +91,79 @@ def warn_unless_converged(solution: Solution) -> None:
         warnings.warn(f"jadmm did not converge: {solution}. {ADVICE[status]}", ConvergenceWarning, stacklevel=3)
 
 
+def solve_in_python(
+    task: Task,
+    start: Start | None,
+    history_length: int | None,
+    progress: bool,
+    observe: Callable[[int, Callable[[], Solution]], None] | None = None,
+) -> Solution:
+    """A solve of concrete data, whose loop runs in Python. `observe` is as in `Watch`."""
+    is_widened = task.double_goal is not None and with_double.is_default()
+    narrowed = _in_single if is_widened else lambda solution: solution
+
+    def observe_as_user(iteration: int, solution: Callable[[], Solution]) -> None:
+        assert observe is not None
+        observe(iteration, lambda: narrowed(solution()))
+
+    with (
+        own_settings(),
+        jax.enable_x64(is_widened or jax.enable_x64.value),
+        jax.transfer_guard("allow"),
+        # NaN and inf stand for what is not known yet, which the debugging modes would take for faults.
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        task, start = _in_double(task, start) if is_widened else (task._replace(double_goal=None), start)
+        watch = Watch(_blank_history(task, history_length), progress, observe=observe and observe_as_user)
+        solution = narrowed(presolved(task, start, watch))
+        if progress:
+            _progress.conclude(solution)
+        if int(solution.status) == Status.INVALID_INPUT and all(map(bool, task.problem._program().flags())):
+            raise ValueError("a smooth term is not convex: it bends down at the stationary point that was found")
+    return solution
+
+
+_in_double, _in_single = Stage(in_double), Stage(in_single)
+
+
+def _blank_history(task: Task, length: int | None) -> History | None:
+    return None if length is None else History(*np.full((4, length), np.nan, task.goal.tol.dtype))
+
+
+def _is_debugging() -> bool:
+    return bool(jax.debug_nans.value or jax.debug_infs.value or jax.config.values["jax_disable_jit"])
+
+
+def _suits_python(arguments: PyTree) -> bool:
+    """Whether a solve is eager, on one device and not being debugged."""
+    if not is_eager() or _is_debugging():
+        return False
+    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
+    return not any(is_traced(array) or array.sharding.num_devices > 1 for array in arrays) and not explicit_mesh(arrays)
+
+
+def _solve_whole(task: Task, start: Start | None, history_length: int | None, progress: bool) -> Solution:
+    """A solve as one program, or as an eager batch that the cores of a CPU share."""
+    arguments, options = (task, start), (history_length, progress)
+    if not is_eager(under_vmap=True) or jax.default_backend() != "cpu":
+        return _solve_traced(*arguments, *options)
+    if is_traced(arguments) and threads() > 1 and not (progress or _is_debugging()):
+        return on_every_core(_solve, arguments, options)
+    return _solve_eagerly.jitted(*arguments)(*arguments, *options)
+
+
 @per_device
-def _solve(task: Task, start: Start | None, history_length: int | None, progress: bool, on_cpu: bool) -> Solution:
-    def iterate(task: Task, start: Start | None) -> Solution:
-        problem, solver, goal, max_iter, _ = task
-
-        def plainly() -> Solution:
-            spaces = [space for space in row_spaces(problem, solver) if space.pays]
-            bases, smaller, warm = reduced(spaces, tuple(s.directions(problem)[0] for s in spaces), problem, start)
-            run, state = solver._run(smaller, warm)
-            solution = solution_of(run, *Driver(run, goal, max_iter, progress).solve(state, history_length))
-            return lifted(spaces, bases, problem, solution) if spaces else solution
-
-        if not (working_set := WorkingSet.of(problem, solver, goal, bool(history_length or progress))):
-            return plainly()
-        solution = working_set.solve(problem, solver, start, goal, max_iter)
-        return run_if(~solution.converged, plainly, solution)
-
+def _solve(task: Task, start: Start | None, history_length: int | None, progress: bool) -> Solution:
     def recorded(is_double: bool, task: Task, start: Start | None) -> tuple[Solution, Record]:
         working, start = in_double(task, start) if is_double else (task, start)
-        solution = iterate(working, start)
+        solution = presolved(working, start, Watch(_blank_history(working, history_length), progress))
         exists = _stands_for_solution(solution, working.goal)
         if task.double_goal is None:
             return solution, Record(exists)
         return in_single(solution), Record(exists, remainder(solution))
 
-    @functools.partial(batch_aware, on_cpu=on_cpu)
+    @batch_aware
     @own_settings()  # `vmap` may trace it again, later
     def in_working_precision(task: Task, start: Start | None) -> tuple[Solution, Record]:
         return recorded(False, task, start) if task.double_goal is None else with_double(recorded, task, start)
@@ -161,5 +188,5 @@ def _stands_for_solution(solution: Solution, goal: Goal) -> Array:
     return solution.converged | is_cut_short | is_good
 
 
-_solve_anywhere = jax.jit(_solve, static_argnums=(2, 3, 4))
-_solve_eagerly_on_cpu = QuickJit(_solve, static_argnums=(2, 3, 4))
+_solve_traced = jax.jit(_solve, static_argnums=(2, 3))
+_solve_eagerly = Stage(_solve, iterates=True, static_argnums=(2, 3))

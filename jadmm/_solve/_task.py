@@ -48,8 +48,8 @@ def checked(
         tolerance = checked_tolerance(default_tolerance(working) if tol is None else tol, max_iter, dtype)
         return Goal(tolerance) if gap is None else Goal(_non_negative("gap", gap, dtype), is_gap=True)
 
-    double_goal = goal(np.float64) if _widens(problem, solver, precision) else None
-    return Task(problem, solver, goal(dtype), cast(max_iter, np.int32), double_goal)
+    double_goal = goal(np.float64) if _widens(problem._solved, solver, precision) else None
+    return Task(problem._solved, solver, goal(dtype), cast(max_iter, np.int32), double_goal)
 
 
 def checked_tolerance(tol: Numeric, max_iter: Numeric, precision: DTypeLike) -> Array:

@@ -15,15 +15,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import PyTree, flags, gradient, replace, zeros
-from jadmm._optimality import Goal
-from jadmm._problem import Group, Problem, Solution, Status
-from jadmm._solve._driver import Driver
-from jadmm._solve._reducing import may_be_reduced, with_block, with_item
-from jadmm._solve._results import solution_of
+from jadmm._core import PyTree, flags, gradient, replace, with_item, zeros
+from jadmm._problem import Group, History, Problem, Solution, Status
+from jadmm._solve._loop import Watch, iterate
+from jadmm._solve._task import Task
 from jadmm.operators import Identity, Operator
 from jadmm.operators._base import adjoint, target_of
-from jadmm.solvers._base import Solver, Start, path_origin
+from jadmm.solvers._base import Start, path_origin
 
 FEWEST_ENTRIES = 2048  # below this, a product with all the columns costs about as much as choosing some
 SHARE = 16  # of the entries, one in this many is in the set, so that all the rounds cost less than a plain solve
@@ -34,13 +32,41 @@ MOST_ITERATIONS = 1000  # in all. A solve that needs more also needs Auto's seco
 
 
 class Round(NamedTuple):
-    """`pull` is the gradient on each entry of the sparse block, without its penalty's part."""
+    """`slope` is the gradient on each entry of the sparse block, without its penalty's part."""
 
     start: Start
-    pull: Array
+    slope: Array
     solution: Solution
     number: Array
     is_over: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """The reduction of one round: the block at `position` has only its `chosen` entries."""
+
+    whole: Problem
+    position: int
+    chosen: Array
+
+    @property
+    def reduced(self) -> Problem:
+        group, chosen = self.whole._groups[self.position], self.chosen
+        source = ShapeDtypeStruct(chosen.shape, group.source.dtype)
+        function = jax.tree.map(lambda leaf: leaf[chosen] if jnp.size(leaf) > 1 else leaf, group.function)
+        smooth, operators = _map_operators(lambda operator: operator._columns(chosen), (group.smooth, group.operators))
+        group = replace(group, function=function, smooth=smooth, operators=operators, source=source)
+        return self.whole._with_block(self.position, group)
+
+    def restrict(self, start: Start) -> Start:
+        return replace(start, x=with_item(start.x, self.position, start.x[self.position][self.chosen]))
+
+    def recover(self, solution: Solution) -> Solution:
+        layout, position = self.whole._layout, self.position
+        blocks = tuple(layout.in_order(solution._x, "x"))
+        x = zeros(self.whole._groups[position].source).at[self.chosen].set(blocks[position])
+        x = layout.by_block(with_item(blocks, position, layout.packings[position].unpack(x)))
+        return replace(solution, _x=x, state=replace(solution.state, origin=None))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,77 +77,55 @@ class WorkingSet:
     size: int
 
     @staticmethod
-    def of(problem: Problem, solver: Solver, goal: Goal, is_watched: bool = False) -> WorkingSet | None:
-        """The one that the problem's structure allows, if there is one. A history or a progress bar needs one loop."""
-        if not may_be_reduced(problem, solver) or goal.is_gap or is_watched or any(problem._layout.senses):
-            return None
-        for position, group in enumerate(problem._groups):
+    def of(problem: Problem) -> WorkingSet | None:
+        """The one that the problem's structure allows, if there is one."""
+        for position, group in enumerate(() if any(problem._layout.senses) else problem._groups):
             if _is_wide_and_sparse(group) and all(_has_smooth_slack(problem, k) for k in group.operators):
                 rows = sum(target_of(operator, group.source).size for operator in _operators(group))
                 return WorkingSet(position, min(group.size // SHARE, PER_ROW * rows))
         return None
 
-    def solve(self, problem: Problem, solver: Solver, start: Start | None, goal: Goal, max_iter: Array) -> Solution:
+    def solve(self, progress: bool, task: Task, start: Start | None, history: History | None) -> Solution:
         """A solution of the whole problem if its status is CONVERGED, and otherwise of no use."""
-        group, budget = problem._groups[self.position], jnp.minimum(max_iter, MOST_ITERATIONS)
+        problem, layout = task.problem, task.problem._layout
+        group, budget = problem._groups[self.position], jnp.minimum(task.max_iter, MOST_ITERATIONS)
 
         @functools.partial(jax.jit, inline=True)  # so that asking for its shapes and running it share one trace
-        def solved(warm: Start, chosen: Array, iterations: Array) -> Solution:
-            part = replace(warm, x=with_item(warm.x, self.position, warm.x[self.position][chosen]))
-            run, state = solver._run(self._restricted(problem, chosen), part)
-            driver = Driver(run, goal, iterations, in_stages=True)
-            return solution_of(run, *driver.answer(driver.iterate(driver.start(state, None), iterations)))
+        def solved(warm: Start, chosen: Array, history: History | None, iteration: Array) -> Solution:
+            columns, watch = Columns(problem, self.position, chosen), Watch(history, progress, iteration)
+            smaller = task._replace(problem=columns.reduced, max_iter=budget)
+            return columns.recover(iterate(smaller, columns.restrict(warm), watch, is_trial=True))
 
         def advance(last: Round) -> Round:
-            chosen = self._chosen(group, last.start.x[self.position], last.pull)
-            solution = solved(last.start, chosen, budget - last.solution.iterations)
-            blocks, dual = list(problem._layout.in_order(solution._x, "x")), problem._layout.pack_dual(solution._dual)
-            part = blocks[self.position]
-            x = zeros(group.source).at[chosen].set(part)
-            pull = _pull(group, dual, lambda operator: operator._columns(chosen)._apply(part))
-            is_optimal = jnp.all(_keeps_zero(group, pull).at[chosen].set(True))
-            blocks[self.position] = problem._layout.packings[self.position].unpack(x)
+            chosen = self._chosen(group, last.start.x[self.position], last.slope)
+            solution = solved(last.start, chosen, last.solution.history, last.solution.iterations)
+            x, dual = layout.pack(solution._x), layout.pack_dual(solution._dual)
+            slope = _slope(group, dual, lambda operator: operator._columns(chosen)._apply(x[self.position][chosen]))
+            is_optimal = jnp.all(_keeps_zero(group, slope).at[chosen].set(True))
+            is_over = is_optimal | self._is_crowded(x[self.position]) | (last.number + 1 >= MOST_ROUNDS)
             whole = replace(
                 solution,
-                _x=problem._layout.by_block(blocks),
-                status=jnp.where(solution.converged & is_optimal, solution.status, Status.MAX_ITERATIONS.value),
-                iterations=last.solution.iterations + solution.iterations,
+                status=jnp.where(is_optimal, solution.status, Status.MAX_ITERATIONS.value),
                 inner_iterations=last.solution.inner_iterations + solution.inner_iterations,
-                state=replace(solution.state, origin=None),
             )
-            is_over = ~solution.converged | is_optimal | self._is_crowded(x) | (last.number + 1 >= MOST_ROUNDS)
-            warm = Start(problem._layout.pack(whole._x), dual, solution.penalty)
-            return Round(warm, pull, whole, last.number + 1, is_over)
+            return Round(Start(x, dual, solution.penalty), slope, whole, last.number + 1, is_over | ~solution.converged)
 
-        first, pull = _first_start(problem, self.position, start)
+        first, slope = _first_start(problem, self.position, start)
         is_over = self._is_crowded(first.x[self.position]) | ~jnp.logical_and(*flags(group.function))
         zero = jnp.zeros((), jnp.int32)
-        unsolved = jax.tree.map(zeros, solved.eval_shape(first, jnp.arange(self.size, dtype=zero.dtype), budget))
-        unsolved = replace(
-            unsolved,
-            _x=problem.zeros(),
-            status=zero + Status.MAX_ITERATIONS.value,
-            state=replace(unsolved.state, origin=None),
-        )
-        last = jax.lax.while_loop(lambda last: ~last.is_over, advance, Round(first, pull, unsolved, zero, is_over))
+        unsolved = jax.tree.map(zeros, solved.eval_shape(first, jnp.arange(self.size, dtype=zero.dtype), history, zero))
+        unsolved = replace(unsolved, status=zero + Status.MAX_ITERATIONS.value, history=history)
+        last = jax.lax.while_loop(lambda last: ~last.is_over, advance, Round(first, slope, unsolved, zero, is_over))
         origin = path_origin(start, last.start.x, last.start.dual or ())
         return replace(last.solution, state=replace(last.solution.state, origin=origin))
 
     def _is_crowded(self, x: Array) -> Array:
         return jnp.count_nonzero(x) > CROWDED * self.size
 
-    def _chosen(self, group: Group, x: Array, pull: Array) -> Array:
-        """The entries in use, and then those that are pulled hardest next to their thresholds."""
-        urge = jnp.where(x != 0, jnp.inf, _allowed(group, pull) / group.function._threshold)
-        return jnp.sort(jax.lax.top_k(jnp.nan_to_num(urge.astype(jnp.float32), nan=0), self.size)[1])
-
-    def _restricted(self, problem: Problem, chosen: Array) -> Problem:
-        group = problem._groups[self.position]
-        source = ShapeDtypeStruct(chosen.shape, group.source.dtype)
-        function = jax.tree.map(lambda leaf: leaf[chosen] if jnp.size(leaf) > 1 else leaf, group.function)
-        smooth, operators = _map_operators(lambda operator: operator._columns(chosen), (group.smooth, group.operators))
-        group = replace(group, function=function, smooth=smooth, operators=operators, source=source)
-        return with_block(problem, self.position, group)
+    def _chosen(self, group: Group, x: Array, slope: Array) -> Array:
+        """The entries in use, and then those that violate the KKT conditions most, next to their thresholds."""
+        violation = jnp.where(x != 0, jnp.inf, _allowed(group, slope) / group.function._threshold)
+        return jnp.sort(jax.lax.top_k(jnp.nan_to_num(violation.astype(jnp.float32), nan=0), self.size)[1])
 
 
 def _map_operators(change: Callable[[Operator], Operator], tree: PyTree) -> PyTree:
@@ -153,7 +157,7 @@ def _has_smooth_slack(problem: Problem, k: int) -> bool:
 
 
 def _first_start(problem: Problem, position: int, start: Start | None) -> tuple[Start, Array]:
-    """The start with all its parts, and the pull there. With no multiplier, that of a squared slack stands in."""
+    """The start with all its parts, and the slope there. With no multiplier, that of a squared slack stands in."""
     group, program = problem._groups[position], problem._program()
     point = (start or Start(tuple(zeros(block.source) for block in problem._groups))).point(program)
     x = tuple(program.scatter(point.x))
@@ -162,22 +166,22 @@ def _first_start(problem: Problem, position: int, start: Start | None) -> tuple[
     def image(operator: Operator) -> Array:
         return operator._apply(x[position]) if start else zeros(target_of(operator, group.source))
 
-    return Start(x, point.dual, point.penalty), _pull(group, dual, image)
+    return Start(x, point.dual, point.penalty), _slope(group, dual, image)
 
 
-def _pull(group: Group, dual: tuple[Array, ...], image: Callable[[Operator], Array]) -> Array:
-    pull = group.adjoint(dual)
+def _slope(group: Group, dual: tuple[Array, ...], image: Callable[[Operator], Array]) -> Array:
+    slope = group.adjoint(dual)
     if group.smooth is None or (operator := group.smooth._least_squares_operator) is None:
-        return pull
+        return slope
     loss = _map_operators(lambda _: Identity(), group.smooth)
-    return pull + adjoint(operator, gradient(loss._value, image(operator))[1], group.source)
+    return slope + adjoint(operator, gradient(loss._value, image(operator))[1], group.source)
 
 
-def _allowed(group: Group, pull: Array) -> Array:
-    """The size of the pull in the directions that the domain allows."""
-    return jnp.abs(pull if group.domain is None else group.domain._project(-pull))
+def _allowed(group: Group, slope: Array) -> Array:
+    """The size of the slope in the directions that the domain allows."""
+    return jnp.abs(slope if group.domain is None else group.domain._project(-slope))
 
 
-def _keeps_zero(group: Group, pull: Array) -> Array:
-    """Never where the pull is not finite, as it is not for any column that is not."""
-    return jnp.isfinite(pull) & (_allowed(group, pull) <= group.function._threshold)
+def _keeps_zero(group: Group, slope: Array) -> Array:
+    """Never where the slope is not finite, as it is not for any column that is not."""
+    return jnp.isfinite(slope) & (_allowed(group, slope) <= group.function._threshold)

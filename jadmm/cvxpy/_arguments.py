@@ -11,15 +11,13 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.wraps import Wrap
 
-from jadmm._core import Numeric
-from jadmm._expressions import Expression
+from jadmm._core import Numeric, namespace
+from jadmm._expressions import Expression, SparseRows
 from jadmm.cvxpy._affine import ENTRYWISE, applied
 from jadmm.cvxpy._cones import is_plain_zero
 from jadmm.cvxpy._constants import Constants
 from jadmm.cvxpy._coordinates import Coordinates
 from jadmm.cvxpy._matrices import PRODUCTS, dense, is_entrywise, matrix_of, matrix_of_product
-from jadmm.cvxpy._sparse_rows import SparseRows
-from jadmm.models._data import library
 
 
 class Arguments:
@@ -53,7 +51,7 @@ class Arguments:
         images = [entries.as_operator(width)(coordinates.flat(unknown)) for unknown, width, entries in parts]
         if any(offset is not None for offset in offsets):
             filled = [np.zeros(x.size) if own is None else own.ravel() for x, own in zip(atoms, offsets, strict=True)]
-            images.append(library(filled).concatenate(filled))
+            images.append(namespace(filled).concatenate(filled))
         return functools.reduce(operator.add, images)
 
     def _rows(self, atom: cp.Expression) -> tuple[SparseRows, Numeric]:

@@ -12,11 +12,10 @@ from cvxpy.constraints import Equality, Inequality
 from cvxpy.constraints.psd import SvecPSD
 
 from jadmm import functions as F
-from jadmm._core import Numeric
+from jadmm._core import Numeric, namespace
 from jadmm._expressions import Constraint, Expression
 from jadmm.cvxpy._pieces import ConvexPiece, DualValue
 from jadmm.cvxpy._releases import RSOC
-from jadmm.models._data import library
 
 
 def zero(x: Expression) -> Constraint:
@@ -130,7 +129,7 @@ def _second_order(cone: cp.SOC | RSOC, turn: np.ndarray) -> DualValue:
     def read(normal: Numeric) -> Numeric:
         tail = normal[:, heads : heads + X.shape[1]]
         tail = tail + 1j * normal[:, heads + X.shape[1] :] if X.is_complex() else tail
-        return -library(normal).concatenate([normal[:, :heads] @ turn, tail], axis=1)
+        return -namespace(normal).concatenate([normal[:, :heads] @ turn, tail], axis=1)
 
     return DualValue(ConvexPiece(second_order, points, rank=1), read)
 
@@ -152,6 +151,6 @@ def _power_tree(cone: cp.PowConeND) -> DualValue:
     def read(normal: Numeric) -> Numeric:
         triples = -normal.reshape(count, leaves - 1, 3)
         children = triples[..., :2].reshape(count, -1)
-        return library(normal).concatenate([children[:, -leaves:], triples[:, 0, 2:]], axis=1)
+        return namespace(normal).concatenate([children[:, -leaves:], triples[:, 0, 2:]], axis=1)
 
     return DualValue(ConvexPiece(power, _columns(nodes[1::2], nodes[2::2], nodes[: leaves - 1]), (exponents,), 1), read)

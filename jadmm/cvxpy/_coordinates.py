@@ -13,15 +13,13 @@ import numpy as np
 import scipy.sparse
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
-from jadmm._core import Numeric, is_traced
-from jadmm._expressions import Expression, Variable, concatenate
+from jadmm._core import Numeric, is_traced, namespace
+from jadmm._expressions import Expression, SparseRows, Variable, concatenate
 from jadmm.cvxpy._cones import is_declared_hermitian, semidefinite
 from jadmm.cvxpy._constants import held_value
 from jadmm.cvxpy._layout import Batch
 from jadmm.cvxpy._matrices import dense, positions
-from jadmm.cvxpy._sparse_rows import SparseRows
 from jadmm.cvxpy._terms import LOG_DET
-from jadmm.models._data import library
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -112,7 +110,7 @@ class Coordinates:
         signs = variable.attributes
         for sign, is_signed in (1, signs["nonneg"] or signs["pos"]), (-1, signs["nonpos"] or signs["neg"]):
             if exactly and is_signed:
-                error = library(value).where(sign * value < 0, value, 0)
+                error = namespace(value).where(sign * value < 0, value, 0)
                 value = value - (jax.lax.stop_gradient(error) if is_traced(error) else error)
         return value
 

@@ -12,10 +12,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from jadmm import _linalg
-from jadmm._core import Numeric, is_sparse, is_traced
+from jadmm._core import Numeric, is_sparse, is_traced, namespace
 from jadmm.cvxpy._matrices import dense
 from jadmm.functions._helpers import rounding
-from jadmm.models._data import library
 
 ROUNDING = 4  # in machine precisions, of a matrix with a unit diagonal
 
@@ -30,7 +29,7 @@ class _Eigenbasis(NamedTuple):
     @staticmethod
     def of(P: Numeric, scale: Numeric) -> _Eigenbasis:
         values, vectors = _linalg.eigh(P) if is_traced(P := _scaled(P, scale)) else np.linalg.eigh(P)
-        is_kept = values > ROUNDING * np.finfo(P.dtype).eps * library(values).abs(values).max()
+        is_kept = values > ROUNDING * np.finfo(P.dtype).eps * namespace(values).abs(values).max()
         return _Eigenbasis(values * is_kept, vectors, scale)
 
     @property
@@ -43,7 +42,7 @@ class _Eigenbasis(NamedTuple):
 
 
 def _scaled(P: Numeric, scale: Numeric) -> Numeric:
-    scale = library(scale).where(scale > 0, scale, 1)
+    scale = namespace(scale).where(scale > 0, scale, 1)
     return P / scale / scale[:, None]
 
 
@@ -53,7 +52,7 @@ def _hermitian(P: Numeric) -> Numeric:
 
 def _decomposed(P: Numeric) -> tuple[_Eigenbasis, Numeric]:
     """The eigenbasis of a Hermitian matrix, and whether that is semidefinite but for rounding."""
-    xp, P = library(P), jax.lax.stop_gradient(P) if is_traced(P) else P
+    xp, P = namespace(P), jax.lax.stop_gradient(P) if is_traced(P) else P
     scale = abs(P.diagonal()) ** 0.5
     noise = ROUNDING * len(P) * np.finfo(P.dtype).eps * abs(P).max()
     # With a unit diagonal the units of x play no part. But that magnifies a row of mere rounding errors, and then the
@@ -82,14 +81,14 @@ def _eigenbasis(P: Numeric) -> _Eigenbasis:
     basis, is_valid = _decomposed(P)
     if not is_traced(P) and not is_valid:
         raise ValueError("the matrix of a quad_form is declared semidefinite, but it is not")
-    return basis._replace(scale=library(P).where(is_valid, basis.scale, np.nan))
+    return basis._replace(scale=namespace(P).where(is_valid, basis.scale, np.nan))
 
 
 def semidefinite_part(P: Numeric) -> Numeric:
     """The Hermitian part of P, without any negative curvature that rounding has left in it."""
     basis = _eigenbasis(P := _hermitian(dense(P)))
     change = P - jax.lax.stop_gradient(P) if is_traced(P) else 0
-    return library(P).where((basis.values > 0).all() & (basis.scale >= 0).all(), P, basis.matrix + change)
+    return namespace(P).where((basis.values > 0).all() & (basis.scale >= 0).all(), P, basis.matrix + change)
 
 
 def factor(P: Numeric) -> Numeric:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm import _solve, _stated
+from jadmm import _solve
 from jadmm._core import Numeric, PyTree, as_array, exportable, own_settings, replace, static
 from jadmm._problem import Solution, Status, blaming
 from jadmm.cvxpy._constants import value_of
@@ -69,7 +69,7 @@ def function(
     parameters = _listed(parameters, cp.Parameter, [*problem.parameters(), *translation.reduction.frozen])
     variables = _listed(variables, cp.Variable, problem.variables())
     options = own_options(problem, options.pop("solver", None), options)
-    inspect.signature(_stated.solve).bind(problem, **options)
+    inspect.signature(_solve.solve).bind(problem, **options)
     ids = [parameter.id for parameter in parameters]
     if len(set(ids)) < len(ids):
         raise ValueError("`parameters` lists a parameter twice")
@@ -83,7 +83,7 @@ def function(
         with own_settings():
             data = translation.data(fixed | dict(zip(ids, map(_patterned, parameters, values), strict=True)))
             translated = translation.problem(data)
-        found = _stated.solve(translated, **options, init=init)
+        found = _solve.solve(translated, **options, init=init)
         with own_settings():
             solution = _restated(problem, translation, found, list(map(_has_its_sign, parameters, values)))
         by_id = dict(zip((variable.id for variable in problem.variables()), solution._values, strict=True))

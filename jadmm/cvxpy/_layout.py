@@ -19,7 +19,7 @@ from jadmm._core import Shape, is_sparse
 from jadmm.cvxpy._affine import STRUCTURED
 from jadmm.cvxpy._matrices import PRODUCTS, is_entrywise
 from jadmm.cvxpy._pieces import ConvexPiece
-from jadmm.cvxpy._reduction import CROWD, Reduction
+from jadmm.cvxpy._reduction import CROWD, Canonicalisation
 from jadmm.cvxpy._terms import LINEAR
 
 # In entries of a piece's sparse matrix:
@@ -46,7 +46,7 @@ class Batch:
         return max(piece.unit for piece in self.forms)
 
 
-def batches_of(reduction: Reduction) -> list[Batch]:
+def batches_of(reduction: Canonicalisation) -> list[Batch]:
     pieces = [piece for piece in reduction.pieces if piece.argument.size]
     sizes = _Sizes()
     is_small_problem = len(reduction.variables) + sum(piece.make is not LINEAR for piece in pieces) <= CROWD

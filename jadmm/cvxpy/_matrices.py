@@ -16,9 +16,8 @@ from cvxpy.atoms.affine.index import index, special_index
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.vstack import Vstack
 
-from jadmm._core import Numeric, Shape, is_sparse
-from jadmm.cvxpy._sparse_rows import SparseRows
-from jadmm.models._data import library
+from jadmm._core import Numeric, Shape, is_sparse, namespace
+from jadmm._expressions import SparseRows
 
 STACKS = Hstack, Vstack, Concatenate
 BROADCASTS = Promote, cp.broadcast_to
@@ -80,7 +79,7 @@ def matrix_of_product(atom: cp.Expression, side: int, factor: Numeric) -> Sparse
     # The pattern must not depend on the values of parameters, or new ones would compile anew.
     is_fixed, other = not atom.args[side].parameters(), atom.args[1 - side]
     rows, columns = positions(atom.shape), positions(other.shape)
-    factor = factor if is_sparse(factor) else library(factor).reshape(factor, atom.args[side].shape)
+    factor = factor if is_sparse(factor) else namespace(factor).reshape(factor, atom.args[side].shape)
     if is_entrywise(atom):
         factor = 1 / dense(factor) if isinstance(atom, DivExpression) else factor
         at, values = _support(_broadcast(factor, atom.shape), is_fixed)
@@ -119,7 +118,7 @@ def _broadcast(value: Numeric, shape: Shape) -> Numeric:
         return value
     value = dense(value)
     is_vector = value.ndim == 1 and shape[-2:] == (value.size, 1)
-    return library(value).broadcast_to(value[:, None] if is_vector else value, shape)
+    return namespace(value).broadcast_to(value[:, None] if is_vector else value, shape)
 
 
 def _support(value: Numeric, is_fixed: bool) -> tuple[np.ndarray, Numeric]:

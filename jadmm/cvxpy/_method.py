@@ -15,7 +15,7 @@ import numpy as np
 from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution as CvxpySolution
 
-from jadmm import _solve, _stated
+from jadmm import _solve
 from jadmm._core import Numeric
 from jadmm._problem import ADVICE, Solution, Status
 from jadmm.cvxpy._check import better_units, require_agreement
@@ -78,13 +78,13 @@ def solve(
         print(translated)
     prepared = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=_solve.ConvergenceWarning):
-        solution = _stated.solve(translated, **options)
+        solution = _solve.solve(translated, **options)
         iterations = int(solution.iterations)
         for _ in range(MOST_RESCALINGS):
             if not _rescale(problem, translation, data, solution):
                 break
             options.pop("init", None)  # it is in the old units
-            solution = _stated.solve(translation.problem(data := translation.data({})), **options)
+            solution = _solve.solve(translation.problem(data := translation.data({})), **options)
             iterations += int(solution.iterations)
         status = Status(int(solution.status))
         duals = _certificate(problem, translation, data, options) if status == Status.INFEASIBLE else {}
@@ -198,7 +198,7 @@ def _certificate(
 ) -> dict[int, Numeric]:
     """Dual values that prove infeasibility, as CVXPY gives. The largest has magnitude 1."""
     cold = {name: value for name, value in options.items() if name != "init"}
-    solution = _stated.solve(translation.problem(data, elastic=True), **cold)
+    solution = _solve.solve(translation.problem(data, elastic=True), **cold)
     duals = _duals(problem, translation, solution) if solution.converged else {}
     largest = max((np.abs(dual).max(initial=0) for dual in duals.values()), default=0)
     return {key: dual / (largest or 1) for key, dual in duals.items()}

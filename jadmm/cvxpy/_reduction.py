@@ -49,7 +49,7 @@ FROM_UNITS: dict[type, Callable[..., cp.Expression]] = {
 FROM_UNITS[cp.PowerApprox] = FROM_UNITS[cp.Power]
 
 
-class Reduction:
+class Canonicalisation:
     """A problem as pieces whose arguments are affine. Parameters stay symbolic, so it serves for their other values.
 
     Attributes:

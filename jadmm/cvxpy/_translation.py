@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jadmm import functions as F
-from jadmm._core import Numeric, Shape
+from jadmm._core import Numeric, Shape, namespace
 from jadmm._expressions import Constraint, Term, Variable, minimize
 from jadmm._problem import Problem
 from jadmm.cvxpy._arguments import Arguments
@@ -24,8 +24,7 @@ from jadmm.cvxpy._constants import Constants
 from jadmm.cvxpy._coordinates import Coordinates
 from jadmm.cvxpy._layout import Batch, batches_of
 from jadmm.cvxpy._pieces import ConvexPiece, Limit
-from jadmm.cvxpy._reduction import Reduction
-from jadmm.models._data import library
+from jadmm.cvxpy._reduction import Canonicalisation
 
 
 class Data(NamedTuple):
@@ -39,7 +38,7 @@ class Translation:
     """All that does not depend on the parameters' values is done once, here."""
 
     def __init__(self, problem: cp.Problem) -> None:
-        self.reduction = Reduction(problem)
+        self.reduction = Canonicalisation(problem)
         self._batches = batches_of(self.reduction)
         self.coordinates = Coordinates(list(self.reduction.variables.values()), self._batches)
         # For each piece or limit: the name of its constraint, and its first unit there.
@@ -118,7 +117,7 @@ def _operands(batch: Batch, arguments: Arguments, constants: Constants) -> list[
     data = []
     for alike in zip(*(form.data for form in forms), strict=True):
         values = list(map(constants.compact, alike))
-        xp = library(values)
+        xp = namespace(values)
         filled = [xp.broadcast_to(xp.ravel(value), _count(form)) for value, form in zip(values, forms, strict=True)]
         data.append(xp.concatenate(filled))
     return [x, *data]

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._core import cast, divide, epsilon, inner, noise, own_settings
+from jadmm._core import cast, divide, epsilon, inner, noise, own_settings, run_if
 from jadmm._parallel import per_device
 from jadmm.functions._helpers import rounding
 from jadmm.operators._sparse import Sparse
@@ -61,7 +61,7 @@ def _has_negative_eigenvalue(P: Array, precision: float) -> Array:
         return values[0] < -rounding(jnp.float32) * values[-1]
 
     factor = jnp.linalg.cholesky(scaled + rounding(jnp.float32) * jnp.eye(len(P), dtype=P.dtype))
-    return _linalg.run_if(jnp.any(jnp.isnan(factor)), by_eigenvalues, jnp.array(False))
+    return run_if(jnp.any(jnp.isnan(factor)), by_eigenvalues, jnp.array(False))
 
 
 @jax.jit(static_argnums=1)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,7 +13,20 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 from jax.tree_util import PyTreeDef
 
-from jadmm._core import Numeric, Packing, PyTree, assign, cast, norm, real_dtype, replace, static
+from jadmm._core import (
+    Numeric,
+    Packing,
+    PyTree,
+    Requirements,
+    assign,
+    cast,
+    flags,
+    is_traced,
+    norm,
+    real_dtype,
+    replace,
+    static,
+)
 from jadmm._linalg import Gram
 from jadmm.functions._arguments import require_real
 from jadmm.functions._base import Function, Wrapper, inherited
@@ -173,8 +188,11 @@ class Batched(Wrapper):
     def _from_rows(self, rows: Array) -> Array:
         return rows if self.whole.is_array else self.whole.pack(self._row.unpack(rows))
 
+    def _map(self, fn: Callable[..., PyTree], *rows: Array) -> PyTree:
+        return jax.vmap(functools.partial(fn, self.function))(*rows)
+
     def _value(self, x: Array) -> Array:
-        return jnp.sum(jax.vmap(self.function._value)(self._rows(x)))
+        return jnp.sum(self._map(lambda f, row: f._value(row), self._rows(x)))
 
     def _prox(self, v: Array, step: Numeric) -> Array:
         rows = self._rows(v)
@@ -182,15 +200,16 @@ class Batched(Wrapper):
             step = self._rows(jnp.broadcast_to(step, v.shape)).real
         within = ((1,) * rows.ndim + jnp.shape(step))[jnp.ndim(step) + 1 :]
         steps = jnp.broadcast_to(step, (len(rows), *within))
-        return self._from_rows(jax.vmap(self.function._prox)(rows, steps if math.prod(within) > 1 else steps.ravel()))
+        steps = steps if math.prod(within) > 1 else steps.ravel()
+        return self._from_rows(self._map(lambda f, row, step: f._prox(row, step), rows, steps))
 
     def _project(self, v: Array) -> Array:
-        return self._from_rows(jax.vmap(self.function._project)(self._rows(v)))
+        return self._from_rows(self._map(lambda f, row: f._project(row), self._rows(v)))
 
     def _step_axes(self, ndim: int) -> tuple[int, ...]:
         if not self.whole.is_array:
             return super()._step_axes(ndim)
-        return (0, *(axis + 1 for axis in self.function._step_axes(ndim - 1)))
+        return (0, *(axis + 1 for axis in self._inner._step_axes(ndim - 1)))
 
     def _shape(self) -> None:
         return None
@@ -205,7 +224,42 @@ class Batched(Wrapper):
         return Gram(diagonal, tuple(replace(factor, axis=factor.axis + 1) for factor in hessian.factors))
 
     def _slope(self, x: Array) -> Array:
-        return norm(jax.vmap(self.function._slope)(self._rows(x)))
+        return norm(self._map(lambda f, row: f._slope(row), self._rows(x)))
 
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return math.sqrt(self._count) * self.function._reach(self._row.packed)
+
+
+class Stacked(Batched):
+    """Σ_k f_k(x[k]), for functions that differ only in their numbers. Each leaf of `function` has a row for each."""
+
+    _holds_stack = True
+    __init__ = Batched.__init__
+
+    @property
+    def _inner(self) -> Function:
+        """Any one of them, with the shapes of its numbers alone."""
+        return jax.tree.map(lambda leaf: ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), self.function)
+
+    def _map(self, fn: Callable[..., PyTree], *rows: Array) -> PyTree:
+        return jax.vmap(fn)(self.function, *rows)
+
+    def _prepared(self, packing: Packing) -> Function:
+        return replace(self, whole=packing)
+
+    def _bind(self, source: PyTree) -> Function:
+        return self
+
+    def _requirements(self) -> Requirements:
+        if is_traced(self):  # each was checked when it was written
+            yield jnp.logical_and(*self._map(flags)), "the numbers of one of its functions are invalid"
+
+    def _hessian(self, source: ShapeDtypeStruct) -> Gram | None:
+        def diagonal(function: Function) -> Array | None:
+            hessian = function._hessian(self._row.packed)
+            return jnp.broadcast_to(hessian.diagonal, source.shape[1:]) if hessian and hessian.is_diagonal else None
+
+        return None if (found := self._map(diagonal)) is None else Gram(found)
+
+    def _reach(self, source: ShapeDtypeStruct) -> Array:
+        return norm(self._map(lambda function: function._reach(self._row.packed)))

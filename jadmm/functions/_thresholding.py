@@ -10,7 +10,20 @@ import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._core import Module, Numeric, divide, epsilon, finite_or, inner, noise, norm, own_settings, squared
+from jadmm._core import (
+    Module,
+    Numeric,
+    any_instance,
+    divide,
+    epsilon,
+    finite_or,
+    inner,
+    noise,
+    norm,
+    own_settings,
+    run_if,
+    squared,
+)
 from jadmm._linalg import hermitian
 
 SMALLEST_WARM_SIDE = 64  # below this an exact SVD is as fast
@@ -36,7 +49,7 @@ def threshold_singular_values(matrix: Array, threshold: Array) -> Array:
     if matrix.ndim > 2 or min(matrix.shape) < SMALLEST_WARM_SIDE:
         return by_svd()
     scaled = matrix / threshold  # whose squares can neither overflow nor vanish, if they matter
-    return jax.lax.cond(_linalg.any_instance(~(norm(scaled) <= GRAM_RANGE)), by_svd, by_gram)
+    return jax.lax.cond(any_instance(~(norm(scaled) <= GRAM_RANGE)), by_svd, by_gram)
 
 
 @threshold_singular_values.defjvp
@@ -95,9 +108,7 @@ def warm_threshold(matrix: Array, threshold: Array, memory: Subspace) -> tuple[A
     tier = jnp.sum(memory.rank + 1.5 * SPARE_COLUMNS > jnp.array(widths))
     attempts = [functools.partial(_in_subspace, width) for width in widths]
     result, basis, rank, trusted = jax.lax.switch(tier, [*attempts, _skip], matrix, threshold, memory)
-    result, basis, rank = _linalg.run_if(
-        ~trusted, lambda: _exactly(matrix, threshold, widths[-1]), (result, basis, rank)
-    )
+    result, basis, rank = run_if(~trusted, lambda: _exactly(matrix, threshold, widths[-1]), (result, basis, rank))
     return result, Subspace(basis, rank, memory.calls + 1)
 
 
@@ -182,7 +193,7 @@ def _triplets(matrix: Array, image: Array) -> tuple[Array, Array, Array, Array]:
         return image, sizes, jnp.zeros((matrix.shape[1], len(sizes)), matrix.dtype), jnp.array(False)
 
     attempt = jax.lax.cond(_gram_resolves(jnp.min(sizes), jnp.sum(sizes)), by_gram, untried)
-    return jax.lax.cond(_linalg.any_instance(~attempt[-1]), by_svd, lambda: attempt)
+    return jax.lax.cond(any_instance(~attempt[-1]), by_svd, lambda: attempt)
 
 
 def _gram_pairs(matrix: Array) -> tuple[Array, Array]:

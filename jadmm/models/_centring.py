@@ -15,9 +15,20 @@ import numpy as np
 from jax import Array
 from numpy.typing import DTypeLike
 
-from jadmm._core import Module, Numeric, PyTree, cast, is_array_like, is_traced, own_settings, replace, to_array
+from jadmm._core import (
+    Module,
+    Numeric,
+    PyTree,
+    cast,
+    is_array_like,
+    is_traced,
+    namespace,
+    own_settings,
+    replace,
+    to_array,
+)
 from jadmm._problem import Problem
-from jadmm.models._data import as_sample_weights, host, library
+from jadmm.models._data import as_sample_weights, host
 from jadmm.operators import Matrix, Operator, Sparse
 from jadmm.operators._callable import LinearCallable
 from jadmm.operators._lineax import MatrixFree
@@ -133,13 +144,13 @@ def _sparse(operator: Any, X: Any, shares: Numeric) -> tuple[Operator, Operator]
         is_gap[rows[inside], np.searchsorted(crowded, columns[inside])] = False
         gaps, owners = np.nonzero(is_gap)
         rows, columns = np.append(rows, gaps).astype(rows.dtype), np.append(columns, crowded[owners]).astype(rows.dtype)
-        values = library(values).pad(values, (0, len(gaps)))
+        values = namespace(values).pad(values, (0, len(gaps)))
         is_first: Numeric = np.ones(len(rows), bool)
     else:  # an unknown pattern may repeat a position
         order = jnp.lexsort((rows, columns))
         is_new = (jnp.diff(rows[order], prepend=-1) != 0) | (jnp.diff(columns[order], prepend=-1) != 0)
         is_first = jnp.zeros_like(is_new).at[order].set(is_new)
-    xp = library(values, rows, shares)
+    xp = namespace(values, rows, shares)
 
     def column_sums(terms: Numeric) -> Numeric:
         if xp is jnp:

@@ -18,11 +18,11 @@ from jax.experimental.sparse import BCOO
 
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._core import Numeric, is_traced
+from jadmm._core import Numeric, is_traced, namespace
 from jadmm._expressions import minimize
 from jadmm._problem import Block, Problem, stack
 from jadmm.models._centring import centred
-from jadmm.models._data import Groups, as_groups, as_loss_weights, as_matrix, as_signs, host, library
+from jadmm.models._data import Groups, as_groups, as_loss_weights, as_matrix, as_signs, host
 from jadmm.models._distributed import agreement
 from jadmm.models._fitting import linear_model
 from jadmm.operators._types import Data
@@ -226,7 +226,7 @@ def _split_rows(
         return ops.Matrix, (host(X.A)[rows],)
     # One entry of padding, so that an agent without entries has one to point at, even if X has none.
     values, row, column = (
-        library(part).pad(host(part), (0, 1), constant_values=padding)
+        namespace(part).pad(host(part), (0, 1), constant_values=padding)
         for part, padding in zip((X.values, X.rows, X.columns), (0, *X.shape), strict=True)
     )
     first, count = rows[:, :1], present.sum(axis=1, keepdims=True)
@@ -238,6 +238,6 @@ def _split_rows(
         entries = order[positions]
     local = row[entries] - first
     own = stored & (local >= 0) & (local < count)
-    xp, shape = library(values, row, column), (rows.shape[1], X.shape[1])
+    xp, shape = namespace(values, row, column), (rows.shape[1], X.shape[1])
     parts = xp.where(own, values[entries], 0), xp.stack([xp.where(own, local, 0), column[entries]], axis=-1)
     return lambda values, indices: ops.Sparse(BCOO((values, indices), shape=shape)), parts

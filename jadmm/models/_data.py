@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence, Set
-from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
@@ -13,11 +12,11 @@ from numpy.typing import DTypeLike
 
 from jadmm._core import (
     Numeric,
-    PyTree,
     as_array,
     cast,
     is_sparse,
     is_traced,
+    namespace,
     on_host,
     real_dtype,
     require,
@@ -31,11 +30,6 @@ from jadmm.operators._callable import OperatorLike, as_operator
 from jadmm.operators._types import Data
 
 Groups: TypeAlias = Iterable[Collection[int]] | Mapping[Hashable, Collection[int]] | Data
-
-
-def library(*values: PyTree) -> ModuleType:
-    """NumPy for concrete values, on which each JAX operation would have to compile."""
-    return jnp if is_traced(values) else np
 
 
 def host(value: Any) -> Any:
@@ -126,7 +120,7 @@ def as_observed(M: Any, mask: Data | None, ndim: int | None, *, completing: bool
     if seen is None and completing:
         if is_sparse(M):
             raise ValueError("M is sparse, so its zeros could be data or gaps: pass a mask, such as `M != 0`")
-        seen = ~library(data).isnan(host(data))
+        seen = ~namespace(data).isnan(host(data))
     if seen is not None:
         if not is_traced(seen) and not seen.any():
             raise ValueError("no entry of M is observed; `mask` is True where an entry is known")
@@ -152,7 +146,7 @@ def as_signs(y: Data, count: int, dtype: DTypeLike) -> Array:
     valid = ((labels == 1) | (labels == 0)).all() | ((labels == 1) | (labels == -1)).all()
     if not is_traced(valid) and not valid:
         raise ValueError(f"y must hold labels 0/1, -1/+1 or booleans, but holds {np.unique(labels)[:5].tolist()}")
-    xp = library(labels)
+    xp = namespace(labels)
     return cast(xp.where(valid, xp.where(labels == 1, 1, -1), np.nan), real_dtype(dtype))
 
 
@@ -163,7 +157,7 @@ def as_sample_weights(sample_weight: Numeric, count: int, dtype: DTypeLike) -> A
         raise ValueError(f"sample_weight must be {count} real numbers, not {weights.dtype} of shape {weights.shape}")
     if not is_traced(weights) and (weights.min() < 0 or not weights.any()):
         raise ValueError(f"sample_weight must be non-negative and not all zero, but its least is {weights.min()}")
-    xp = library(weights)
+    xp = namespace(weights)
     return cast(xp.broadcast_to(xp.where(weights < 0, np.nan, weights).ravel(), (count,)), real_dtype(dtype))
 
 

@@ -8,9 +8,9 @@ from typing import Literal
 
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._core import Numeric, Shape
+from jadmm._core import Numeric, Shape, namespace
 from jadmm._problem import Problem
-from jadmm.models._data import as_data, as_observed, host, library
+from jadmm.models._data import as_data, as_observed, host
 from jadmm.models._fitting import Loss, error_term, fit
 from jadmm.operators._types import Data
 
@@ -159,7 +159,7 @@ def _noise(name: str, weight: Numeric, ndim: int, loss: Loss = "squared") -> dic
 def _sparsity_weight(side: int, seen: Numeric) -> Numeric:
     if seen is None:
         return 1 / math.sqrt(side)
-    return (side * library(seen).maximum(seen.sum(), 1) / seen.size) ** -0.5
+    return (side * namespace(seen).maximum(seen.sum(), 1) / seen.size) ** -0.5
 
 
 def _tensor_norms(

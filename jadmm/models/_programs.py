@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse
 
 from jadmm import functions as F
-from jadmm._core import Numeric, epsilon, is_traced, to_array
+from jadmm._core import Numeric, epsilon, is_traced, namespace, to_array
 from jadmm._expressions import Constraint, Variable, minimize
 from jadmm._problem import Problem, blaming
-from jadmm.models._data import as_matrix, as_real, library
+from jadmm.models._data import as_matrix, as_real
 from jadmm.models._fitting import within_bounds
 from jadmm.operators._types import Data
 
@@ -109,7 +109,7 @@ def optimal_transport(a: Data, b: Data, cost: Data, *, entropy: Numeric = None) 
     is_balanced = abs(ratio - 1) <= 100 * epsilon(np.float32)
     if not is_traced(is_balanced) and not is_balanced:
         raise ValueError(f"a and b must have one total, but have {a.sum():.8g} and {b.sum():.8g}; normalise them")
-    b = library(ratio).where(is_balanced, ratio, 1) * b
+    b = namespace(ratio).where(is_balanced, ratio, 1) * b
     P = Variable("P", cost.shape)
     spread = 0.0 if entropy is None else F.Entropy(entropy)(P)
     return minimize(F.Linear(cost)(P) + spread, {"a": P.sum(axis=1) == a, "b": P.sum(axis=0) == b, "bounds": P >= 0})

@@ -10,9 +10,9 @@ from jax import Array, ShapeDtypeStruct
 
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._core import Numeric
+from jadmm._core import Numeric, namespace
 from jadmm._problem import Block, BlockStack, Problem, stack
-from jadmm.models._data import as_data, host, library
+from jadmm.models._data import as_data, host
 from jadmm.models._fitting import Loss, error_term, fit
 from jadmm.operators._callable import OperatorLike
 from jadmm.operators._types import Data
@@ -130,5 +130,5 @@ def _padded(views: Data | Sequence[Data]) -> Array:
         raise ValueError(
             f"all views need the same samples in their columns, but have shapes {[*map(jnp.shape, views)]}"
         )
-    xp, rows = library(views), max(map(len, views))
+    xp, rows = namespace(views), max(map(len, views))
     return as_data("views", xp.stack([xp.pad(view, ((0, rows - len(view)), (0, 0))) for view in views]))

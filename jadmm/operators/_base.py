@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
@@ -65,7 +67,7 @@ class Operator(Checked):
             raise TypeError("`op + other` adds two operators; use ops.Matrix(A) or c * ops.Identity() for the other")
         if isinstance(self, Diagonal) and isinstance(other, Diagonal):
             return Diagonal(self.values + other.values)
-        return Sum(self, other)
+        return Sum(tuple(term for part in (self, other) for term in (part.terms if isinstance(part, Sum) else [part])))
 
     def __sub__(self, other: Operator) -> Operator:
         return self + -other
@@ -240,26 +242,25 @@ class Product(Operator):
 
 
 class Sum(Operator):
-    """`first(x) + second(x)`."""
+    """The sum of the `terms`, each applied to x."""
 
-    first: Operator
-    second: Operator
+    terms: tuple[Operator, ...]
 
     def _apply(self, x: Array) -> Array:
-        first, second = self.first._apply(x), self.second._apply(x)
-        if first.shape != second.shape:
-            raise ValueError(f"operators with the output shapes {first.shape} and {second.shape} cannot be added")
-        return first + second
+        first, *others = (term._apply(x) for term in self.terms)
+        for other in others:
+            if first.shape != other.shape:
+                raise ValueError(f"operators with the output shapes {first.shape} and {other.shape} cannot be added")
+        return sum(others, first)
 
     def _adjoint(self, y: Array, source: ShapeDtypeStruct) -> Array:
-        return adjoint(self.first, y, source) + adjoint(self.second, y, source)
+        return functools.reduce(jnp.add, (adjoint(term, y, source) for term in self.terms))
 
     def _source_shape(self, target: Shape) -> Shape | None:
-        shape = self.first._source_shape(target)
-        return self.second._source_shape(target) if shape is None else shape
+        return next((shape for term in self.terms if (shape := term._source_shape(target)) is not None), None)
 
     def _bind(self, source: ShapeDtypeStruct) -> Operator:
-        return Sum(self.first._bind(source), self.second._bind(source))
+        return Sum(tuple(term._bind(source) for term in self.terms))
 
     def _form(self, source: ShapeDtypeStruct) -> _forms.Form | None:
-        return _forms.add(self.first._form(source), self.second._form(source), source)
+        return functools.reduce(lambda a, b: _forms.add(a, b, source), (term._form(source) for term in self.terms))

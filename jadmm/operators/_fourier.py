@@ -15,7 +15,9 @@ from jadmm.operators._base import Operator
 from jadmm.operators._forms import Circulant, Form, fourier_gram, padded_shape
 from jadmm.operators._types import Data, Integers
 
-MOST_DIRECT_TAPS = 27  # shorter kernels are sums of shifted slices, which fuse into one pass
+MOST_DIRECT_TAPS = (
+    9  # so few are a sum of shifted slices. With more, the FFT is quicker to compile and to differentiate
+)
 
 
 class FFT(Operator):

@@ -1,8 +1,8 @@
-"""The solver protocol, and how the driver runs a solver."""
+"""A solver holds the user's options and picks a method. A method is one iteration, which the loop of a solve runs."""
 
 from __future__ import annotations
 
-import dataclasses
+import math
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
@@ -28,14 +28,11 @@ from jadmm._problem import (
     with_smooth_functions_moved,
 )
 
-PlanT = TypeVar("PlanT")
-SetupT = TypeVar("SetupT")
-IterateT = TypeVar("IterateT")
-Carry = tuple[PyTree, Array]  # an iterate and its number
+StateT = TypeVar("StateT")
 
 
 class Start(Module):
-    """A warm start, with one array per written block."""
+    """A warm start, with one array per written block. `earlier` is where the solve that found it started."""
 
     x: Arrays
     dual: Arrays | None = None
@@ -72,8 +69,7 @@ class Start(Module):
         x, dual, normal = jax.tree.map(
             lambda a: jnp.where(jnp.isfinite(a), a, 0), (program.gather(self.x), dual, normal)
         )
-        earlier = self.earlier.point(program) if self.earlier else None
-        return PrimalDual(program.with_slack(x), dual, cast(self.penalty, program.precision), normal, earlier=earlier)
+        return PrimalDual(program.with_slack(x), dual, cast(self.penalty, program.precision), normal)
 
 
 class State(Module):
@@ -96,16 +92,46 @@ class State(Module):
     _iterate: PyTree
 
 
-class Solver(Checked, Generic[PlanT, SetupT, IterateT]):
-    """The base of the built-in solvers, each a pure state machine.
+class Method(Generic[StateT]):
+    """A pure state machine on one problem. The loop carries only its state, so shared data are never batched."""
 
-    A subclass splits its work by how often it is needed: `_prepare` once per problem (norms and
-    factorisations), `_assemble` once per solve (cheap rearrangement of the data), and `_advance`
-    once per iteration. Only the iterate is carried by the loop, so shared data is never batched.
-    """
+    def init(self, point: PrimalDual, start: Start | None) -> StateT:
+        """The state at a point. `start` is what the user gave, if the point comes from that."""
+        raise NotImplementedError
+
+    def step(self, state: StateT) -> StateT:
+        raise NotImplementedError
+
+    def point(self, state: StateT) -> PrimalDual:
+        raise NotImplementedError
+
+    def estimate(self, state: StateT) -> Array | None:
+        """Four numbers that cost nothing and go with the errors: primal, dual, of the gap and of x.
+
+        The loop finds their factors from its tests, and tests again once they say that the point will pass. So 0 asks
+        for a test, and infinity says that the point is not worth one.
+        """
+        return None
+
+    def stopped(self, state: StateT) -> Array | bool:
+        """Whether the method's own stopping rule has fired."""
+        return False
+
+    def is_due(self, state: StateT) -> Array | None:
+        """Whether `update` must come before the next step; None if the method has none."""
+        return None
+
+    def update(self, state: StateT, residuals: Array) -> StateT:
+        """New penalties and factors, outside the innermost loop. `residuals` are the last test's two, or NaN."""
+        return state
+
+
+class Solver(Checked):
+    """The base of the built-in solvers."""
 
     _follows_paths: ClassVar[bool] = False  # whether a warm start uses the start before it too
     _keeps_best: ClassVar[bool] = False  # whether a solve returns an earlier point in place of a far worse last one
+    _check_intervals: ClassVar[tuple[int, int]] = (1, 5)  # iterations between tests: at first, and later
 
     def init(self, problem: Problem, init: PyTree = None) -> State:
         """The state before the first step; `init` is as in `solve`."""
@@ -124,126 +150,42 @@ class Solver(Checked, Generic[PlanT, SetupT, IterateT]):
         """The program to solve. Raises ValueError if the problem is outside the method's theorem."""
         return problem._program()
 
-    def _prepare(self, program: Program, units: Units, start: PrimalDual) -> PlanT:
-        raise NotImplementedError
-
-    def _assemble(self, program: Program, plan: PlanT) -> SetupT:
-        raise NotImplementedError
-
-    def _start(self, setup: SetupT, start: PrimalDual) -> IterateT:
-        raise NotImplementedError
-
-    def _advance(self, setup: SetupT, iterate: IterateT) -> IterateT:
-        raise NotImplementedError
-
-    def _point(self, setup: SetupT, iterate: IterateT) -> PrimalDual:
-        raise NotImplementedError
-
-    def _is_due(self, iterate: IterateT) -> Array | None:
-        """Whether `_review` must run before the next iteration; None if the method has no reviews."""
+    def _plan(self, program: Program, units: Units, point: PrimalDual) -> PyTree:
+        """The norms and factorisations that are computed once for a problem."""
         return None
 
-    def _awaits_test(self, iterate: IterateT, tol: Array, untested: Array) -> Array | bool:
-        """Whether the test should come now, `untested` iterations after the last one and before the stride's end."""
-        return False
+    def _method(self, problem: Problem, plan: Any) -> Method:
+        raise NotImplementedError
 
-    def _shortest_stride(self, iterate: IterateT) -> Array | int:
-        """The iterations from here to the next test that the method does not ask for."""
-        return 1
+    def _phases(self, problem: Problem) -> tuple[Solver, ...]:
+        """The solver whose method runs first, and its fallback if there is one."""
+        return (self,)
 
-    def _informed(self, iterate: IterateT, errors: Array) -> IterateT:
-        """The iterate once it knows the three errors, with 0 for one that need not fall, and the dual residual."""
-        return iterate
+    def _switching_threshold(self, problem: Problem) -> float:
+        """The estimated remaining iterations beyond which its method gives way to a fallback."""
+        return math.inf
 
-    def _review(self, setup: SetupT, iterate: IterateT) -> IterateT:
-        """Occasional work, which the driver keeps out of its innermost loop."""
-        return iterate
-
-    def _run(self, problem: Problem, start: Start | None) -> tuple[Run, PyTree]:
-        """The solver made ready for a problem, and its first iterate."""
-        program = self._program(problem)
-        point = origin(program) if start is None else start.point(program)
-        units = measure_units(program, None if start is None else point.x)
-        if start is not None and program.rhs:
-            is_dropped = is_lost(*jax.lax.stop_gradient((program, units, point.x)))
-            point = replace(point, x=select(is_dropped, program.zeros(), point.x))
-        is_defined: Array | bool = True
-        if units.origin is not None:
-            x, is_defined = defined_start(with_smooth_functions_moved(program), point.x, units.origin)
-            point = replace(point, x=x)
-        plan = self._prepare(program, units, point)
-        setup = self._assemble(program, plan)
-        return Run(self, program, units, plan, setup, start, is_defined), self._start(setup, point)
-
-    def _resume(self, problem: Problem, units: Units, plan: PyTree) -> Run:
-        """The same from the units and the plan of an earlier run."""
-        program = self._program(problem)
-        return Run(self, program, units, plan, self._assemble(program, plan))
-
-
-@dataclasses.dataclass
-class Run:
-    """A solver made ready for one problem."""
-
-    solver: Solver
-    program: Program
-    units: Units
-    plan: PyTree
-    setup: Any
-    start: Start | None = None
-    is_defined: Array | bool = True  # whether the smooth parts are finite at the start
-
-    def advance(self, iterate: PyTree) -> PyTree:
-        with jax.named_scope("iteration"):  # for profiles, and for reading the compiled program
-            return self.solver._advance(self.setup, iterate)
-
-    def advanced(self, iterate: PyTree, iteration: Array, until: Array, tol: Array) -> Carry:
-        """The iterate and its number at `until`, or earlier if the method stops or awaits a test."""
-        solver = self.solver
-
-        def going(carry: Carry) -> Array:
-            awaits_test = jnp.logical_and(carry[1] > iteration, self.awaits_test(carry[0], tol, carry[1] - iteration))
-            return (carry[1] < until) & ~self.stopped(carry[0]) & ~awaits_test
-
-        def advance(carry: Carry) -> Carry:
-            return self.advance(carry[0]), carry[1] + 1
-
-        def between_reviews(carry: Carry) -> Carry:
-            carry = _reviewed(solver, self.setup, carry[0]), carry[1]
-            return jax.lax.while_loop(lambda carry: going(carry) & ~solver._is_due(carry[0]), advance, carry)  # type: ignore[operator]
-
-        body = advance if solver._is_due(iterate) is None else between_reviews
-        return jax.lax.while_loop(going, body, (iterate, iteration))
-
-    def awaits_test(self, iterate: PyTree, tol: Array, untested: Array) -> Array | bool:
-        return self.solver._awaits_test(iterate, tol, untested)
-
-    def shortest_stride(self, iterate: PyTree) -> Array | int:
-        return self.solver._shortest_stride(iterate)
-
-    def informed(self, iterate: PyTree, errors: Array) -> PyTree:
-        return self.solver._informed(iterate, errors)
-
-    def point(self, iterate: PyTree) -> PrimalDual:
-        return self.solver._point(self.setup, iterate)
-
-    def stopped(self, iterate: PyTree) -> Array:
-        return _stopped(iterate)
-
-    def flags(self) -> tuple[Array, Array]:
-        """Whether the problem and the solver's parameters are finite, and whether they are valid."""
-        finite, valid = map(jnp.logical_and, self.program.flags(), _core.flags(self.solver))
-        return finite & self.is_defined, valid
-
-    def restart(self, iterate: PyTree, point: PrimalDual) -> PyTree:
+    def _restart(self, program: Program, start: Start | None, state: PyTree, point: PrimalDual) -> PyTree:
+        """What a solution keeps for a warm start."""
         normal = point.normal or (None,) * len(point.x)
-        filled = self.program.scatter([x if part is None else part for x, part in zip(point.x, normal, strict=True)])
-        present = {p for run, part in zip(self.program.blocks, normal, strict=True) if part is not None for p in run}
+        filled = program.scatter([x if part is None else part for x, part in zip(point.x, normal, strict=True)])
+        present = {p for run, part in zip(program.blocks, normal, strict=True) if part is not None for p in run}
         normals = tuple(array if position in present else None for position, array in enumerate(filled))
-        started_from = None
-        if self.solver._follows_paths:
-            started_from = path_origin(self.start, tuple(self.program.scatter(point.x)), point.dual)
-        return Restart(normals if present else None, type(self.solver).__name__, started_from)
+        started_from = path_origin(start, tuple(program.scatter(point.x)), point.dual) if self._follows_paths else None
+        return Restart(normals if present else None, type(self).__name__, started_from)
+
+
+def first_point(program: Program, start: Start | None) -> tuple[Units, PrimalDual, Array | bool]:
+    """The program's scaling, the point to start from, and whether the smooth parts are finite there."""
+    point = origin(program) if start is None else start.point(program)
+    units = measure_units(program, None if start is None else point.x)
+    if start is not None and program.rhs:
+        is_dropped = is_lost(*jax.lax.stop_gradient((program, units, point.x)))
+        point = replace(point, x=select(is_dropped, program.zeros(), point.x))
+    if units.origin is None:
+        return units, point, True
+    x, is_defined = defined_start(with_smooth_functions_moved(program), point.x, units.origin)
+    return units, replace(point, x=x), is_defined
 
 
 def path_origin(start: Start | None, x: Arrays, dual: Arrays) -> tuple[Arrays, Arrays]:
@@ -251,35 +193,29 @@ def path_origin(start: Start | None, x: Arrays, dual: Arrays) -> tuple[Arrays, A
     return (x, dual) if start is None or start.dual is None else (start.x, start.dual)
 
 
-def _reviewed(solver: Solver[PlanT, SetupT, IterateT], setup: SetupT, iterate: IterateT) -> IterateT:
-    due = solver._is_due(iterate)
-    return iterate if due is None else jax.lax.cond(due, lambda: solver._review(setup, iterate), lambda: iterate)
-
-
-def _state(program: Program, point: PrimalDual, plan: PyTree, iterate: PyTree) -> State:
+def _state(program: Program, method: Method, plan: PyTree, iterate: PyTree) -> State:
+    point = method.point(iterate)
     x, dual = program.to_user(point.x), program.layout.by_constraint(point.dual)
-    return State(
-        x, dual, point.penalty, jnp.asarray(point.inner_iterations, jnp.int32), _stopped(iterate), plan, iterate
-    )
-
-
-def _stopped(iterate: PyTree) -> Array:
-    return jnp.asarray(getattr(iterate, "stopped", False))
+    inner_iterations = jnp.asarray(point.inner_iterations, jnp.int32)
+    return State(x, dual, point.penalty, inner_iterations, jnp.asarray(method.stopped(iterate)), plan, iterate)
 
 
 @jax.jit
 @per_device
 def _init(solver: Solver, problem: Problem, start: Start | None) -> State:
     with own_settings():
-        run, first = Solver._run(solver, problem, start)  # one method alone, even if a solve may use two
-        return _state(run.program, run.point(first), run.plan, first)
+        program = solver._program(problem)
+        units, point, _ = first_point(program, start)
+        method = solver._method(problem, plan := solver._plan(program, units, point))
+        return _state(program, method, plan, method.init(point, start))
 
 
 @jax.jit
 @per_device
 def _step(solver: Solver, problem: Problem, state: State) -> State:
     with own_settings():
-        program = solver._program(problem)
-        setup = solver._assemble(program, state._plan)
-        iterate = solver._advance(setup, _reviewed(solver, setup, state._iterate))
-        return _state(program, solver._point(setup, iterate), state._plan, iterate)
+        program, method, iterate = solver._program(problem), solver._method(problem, state._plan), state._iterate
+        if (is_due := method.is_due(iterate)) is not None:
+            untested = jnp.full(2, jnp.nan, program.precision)
+            iterate = jax.lax.cond(is_due, lambda old: method.update(old, untested), lambda old: old, iterate)
+        return _state(program, method, state._plan, method.step(iterate))

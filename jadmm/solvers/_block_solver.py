@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from dataclasses import KW_ONLY
@@ -11,10 +12,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import Numeric, PyTree, cast, converted, replace, select, squared, static
+from jadmm._core import Numeric, PyTree, cast, converted, replace, select, static
 from jadmm._problem import Arrays, Group, Lifted, PrimalDual, Problem, Program, Units, lift
 from jadmm.functions import Zero
-from jadmm.solvers._base import Solver
+from jadmm.solvers._base import Method, Solver, Start
 from jadmm.solvers._blocks import Blocks, Iterate, Plan, Setup, Surrogate, image_of
 from jadmm.solvers._parts._guard import Linearisation, curvature_ratio, lipschitz_growth
 from jadmm.solvers._parts._inexact import Inexact, InnerUpdate, as_inexact, block_update
@@ -23,6 +24,7 @@ from jadmm.solvers._parts._partition import BlockSet, all_at_once, first_set, on
 from jadmm.solvers._parts._penalty import PenaltyRule, as_rule
 from jadmm.solvers._parts._stopping import StepTest, as_step_test
 from jadmm.solvers._parts._weights import (
+    first_penalty,
     joint_norm,
     lipschitz_estimates,
     natural_penalty,
@@ -34,7 +36,7 @@ LEAST_WEIGHT = 1e-3  # η for a block that nothing else weighs, so that its subp
 COPY_SCALE = 0.5  # of ‖A_i‖: a heavier copy damps its block, and a lighter one is slow to enforce the domain
 
 
-class BlockSolver(Solver[Plan, Setup, Iterate]):
+class BlockSolver(Solver):
     """The base of a method that updates blocks against the augmented Lagrangian, as the papers' solvers do.
 
     A subclass gives `iterate`, and may set `order`: "parallel" for one set of all blocks, "mixed" for two sets, or
@@ -110,17 +112,17 @@ class BlockSolver(Solver[Plan, Setup, Iterate]):
     def _views(self, program: Program, copy_scales: Arrays | None) -> tuple[Lifted, Program, Program]:
         """The first three fields of `Setup`."""
         lifted = lift(program, scales=copy_scales)
-        program = lifted.program
+        program = lifted.reduced
         stripped = replace(program, groups=tuple(replace(group, smooth=None) for group in program.groups))
         if self._linearises_smooth():
             return lifted, stripped, program
         return lifted, replace(program, groups=tuple(map(_with_smooth_as_function, program.groups))), stripped
 
-    def _prepare(self, program: Program, units: Units, start: PrimalDual) -> Plan:
+    def _plan(self, program: Program, units: Units, start: PrimalDual) -> Plan:
         lifted, program, smooth = self._views(program, copy_scales(program, units) if self._scales_copies() else None)
         norms = list(map(squared_norms, program.groups))
         surrogate = self._surrogate(program, smooth, norms)
-        lipschitz = self._lipschitz(smooth, units, lifted.lift_point(start).x)
+        lipschitz = self._lipschitz(smooth, units, lifted.restrict(start).x)
         updates, metrics, sizes, lengths = [], [], [], []
         for index, (group, (coupling, weight)) in enumerate(zip(program.groups, surrogate.metrics, strict=True)):
             size = total_norm(group, norms[index])
@@ -133,56 +135,69 @@ class BlockSolver(Solver[Plan, Setup, Iterate]):
             updates.append(group.map(choose, metrics[-1], sizes[-1], lengths[-1]))
         ones = [group.per_member(1) for group in program.groups]
         joint = jnp.sqrt(joint_norm(program, range(len(ones)), ones)) if self.inexact.absolute else None
-        surrogate, penalty = replace(surrogate, metrics=tuple(metrics)), _first_penalty(units)
+        surrogate, penalty = replace(surrogate, metrics=tuple(metrics)), first_penalty(units)
         return Plan(surrogate, penalty, lifted.scales, tuple(updates), lipschitz, tuple(sizes), tuple(lengths), joint)
 
-    def _assemble(self, program: Program, plan: Plan) -> Setup:
-        return Setup(*self._views(program, plan.copy_scales), plan)
+    def _method(self, problem: Problem, plan: Plan) -> BlockMethod:
+        return BlockMethod(self, Setup(*self._views(self._program(problem), plan.copy_scales), plan))
 
-    def _start(self, setup: Setup, start: PrimalDual) -> Iterate:
-        program, plan, start = setup.program, setup.plan, setup.lifted.lift_point(start)
+
+@dataclasses.dataclass
+class BlockMethod(Method[Iterate]):
+    solver: BlockSolver
+    setup: Setup
+
+    def init(self, point: PrimalDual, start: Start | None) -> Iterate:
+        program, plan, point = self.setup.program, self.setup.plan, self.setup.lifted.restrict(point)
         zero, count = jnp.zeros((), program.precision), jnp.zeros((), jnp.int32)
         backtracking = plan.surrogate.backtracking
-        entries = zip(program.groups, plan.updates, start.x, strict=True)
+        entries = zip(program.groups, plan.updates, point.x, strict=True)
         first = Iterate(
-            dual=start.dual,
-            penalty=self.penalty._first(plan.penalty, start.penalty),
+            dual=point.dual,
+            penalty=self.solver.penalty._first(plan.penalty, point.penalty),
             iteration=count,
             memory=None,
             results=tuple(group.map(lambda member, how, x: how.first(member, x), how, x) for group, how, x in entries),
-            images=tuple(image_of(program, index, x) for index, x in enumerate(start.x)),
+            images=tuple(image_of(program, index, x) for index, x in enumerate(point.x)),
             safety=(cast(backtracking.start if backtracking else 1, zero.dtype),) * len(plan.surrogate.sets),
             rule_memory=None,
-            smooth=Linearisation.at(setup.smooth, start.x) if setup.smooth.has_smooth else None,
+            smooth=Linearisation.at(self.setup.smooth, point.x) if self.setup.smooth.has_smooth else None,
             lipschitz=plan.lipschitz,
-            average=(start.x, start.dual, zero) if self.ergodic else None,
+            average=(point.x, point.dual, zero) if self.solver.ergodic else None,
             inner_iterations=count,
             stopped=jnp.array(False),
         )
-        blocks = self._blocks(setup, first)
-        first = first._replace(memory=self.first_memory(blocks, first))
-        progress = blocks.progress(first, self._multipliers(blocks, first))._replace(iteration=count)
-        return first._replace(rule_memory=self.penalty.first_memory(progress))
+        blocks = self._blocks(first)
+        first = first._replace(memory=self.solver.first_memory(blocks, first))
+        progress = blocks.progress(first, self.solver._multipliers(blocks, first))._replace(iteration=count)
+        return first._replace(rule_memory=self.solver.penalty.first_memory(progress))
 
-    def _blocks(self, setup: Setup, old: Iterate) -> Blocks:
-        plan, error = setup.plan, self.inexact._error(old.iteration.astype(old.penalty.dtype) + 1)
+    def _blocks(self, old: Iterate) -> Blocks:
+        plan, error = self.setup.plan, self.solver.inexact._error(old.iteration.astype(old.penalty.dtype) + 1)
 
         def tolerance(index: int, group: Group) -> Array:
             relative = old.penalty * plan.norms[index] * plan.lengths[index]
             return group.per_member(
-                error * (self._absolute_scale(setup, index, old.penalty) if self.inexact.absolute else relative)
+                error
+                * (
+                    self.solver._absolute_scale(self.setup, index, old.penalty)
+                    if self.solver.inexact.absolute
+                    else relative
+                )
             )
 
-        return Blocks(setup, old, self.penalty, [tolerance(*entry) for entry in enumerate(setup.program.groups)])
+        return Blocks(
+            self.setup, old, self.solver.penalty, [tolerance(*entry) for entry in enumerate(self.setup.program.groups)]
+        )
 
-    def _advance(self, setup: Setup, old: Iterate) -> Iterate:
-        blocks = self._blocks(setup, old)
-        new = self.iterate(blocks, old)
+    def step(self, old: Iterate) -> Iterate:
+        blocks = self._blocks(old)
+        new = self.solver.iterate(blocks, old)
         counts = [result.inner_iterations for result in new.results if result.inner_iterations is not None]
         spent = old.inner_iterations + sum(jnp.sum(count, dtype=jnp.int32) for count in counts)
         new = new._replace(iteration=old.iteration + 1, inner_iterations=spent)
-        if self.stop is not None:
-            new = new._replace(stopped=self.stop._fires(blocks.progress(new)))
+        if self.solver.stop is not None:
+            new = new._replace(stopped=self.solver.stop._fires(blocks.progress(new)))
         if old.average is not None:
             total = old.average[2] + 1 / old.penalty
             x, dual = optax.incremental_update((new.x, new.dual), old.average[:2], 1 / (old.penalty * total))
@@ -191,18 +206,21 @@ class BlockSolver(Solver[Plan, Setup, Iterate]):
             return new
         # A step that shows the Lipschitz estimates to be too small is rejected, and they grow.
         smooth = blocks.linearisation(new)
-        square = functools.partial(weighted_square, setup.smooth.groups, old.lipschitz)
+        square = functools.partial(weighted_square, self.setup.smooth.groups, old.lipschitz)
         growth = lipschitz_growth(curvature_ratio(old.smooth, smooth, optax.tree.sub(new.x, old.x), old.x, square))
         retry = old._replace(lipschitz=optax.tree.scale(growth, old.lipschitz), inner_iterations=spent)
         return select(growth > 1, retry, new._replace(smooth=smooth))
 
-    def _point(self, setup: Setup, iterate: Iterate) -> PrimalDual:
+    def point(self, iterate: Iterate) -> PrimalDual:
         point = PrimalDual(iterate.x, iterate.dual, iterate.penalty, inner_iterations=iterate.inner_iterations)
         if iterate.average is None:
             point = replace(point, subgradient=tuple(result.subgradient for result in iterate.results))
         else:
             point = replace(point, x=iterate.average[0], dual=iterate.average[1])
-        return setup.lifted.lower_point(point)
+        return self.setup.lifted.recover(point)
+
+    def stopped(self, iterate: Iterate) -> Array:
+        return iterate.stopped
 
 
 def cheapest_linearisation(
@@ -227,7 +245,7 @@ def copy_scales(program: Program, units: Units) -> Arrays:
 
     def scale(group: Group, part: int) -> Array:
         size = total_norm(group, squared_norms(group))
-        return jnp.sqrt(jnp.where(size > 0, COPY_SCALE**2 * size, natural_penalty(units, part) / _first_penalty(units)))
+        return jnp.sqrt(jnp.where(size > 0, COPY_SCALE**2 * size, natural_penalty(units, part) / first_penalty(units)))
 
     pairs = zip(program.groups, units.group_parts, strict=True)
     return tuple(scale(group, part) for group, part in pairs if group.domain is not None)
@@ -251,11 +269,6 @@ def _with_smooth_as_function(group: Group) -> Group:
     if group.smooth is None or not isinstance(group.function, Zero):
         return group
     return replace(group, function=group.smooth, smooth=None)
-
-
-def _first_penalty(units: Units) -> Array:
-    """The natural penalty of the first constraint."""
-    return natural_penalty(units, units.row_parts[0]) * squared(units.rows[0]) if units.rows else natural_penalty(units)
 
 
 def _length(units: Units, group: Group, index: int) -> Numeric:

@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Module, Numeric, PyTree, cast, divide, inner, norm, static
-from jadmm._linalg import run_if
+from jadmm._core import Module, Numeric, PyTree, cast, divide, inner, norm, run_if, static
 from jadmm._problem import Arrays, Group, Lifted, Program
 from jadmm.solvers._parts._guard import NORM_GROWTH, Backtracking, Linearisation, norm_falls_short
 from jadmm.solvers._parts._metric import Metric, Rows, apart

@@ -1,4 +1,4 @@
-"""Users' own solvers, adapted to the driver."""
+"""Users' own solvers, adapted to the loop of a solve."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import Closure, Module, PyTree, Snapshot, attributes, is_array_like, static
-from jadmm._problem import PrimalDual, Problem, Units, measure_units
-from jadmm.solvers._base import Run, Solver, Start
+from jadmm._problem import PrimalDual, Problem, Program
+from jadmm.solvers._base import Method, Solver, Start
 
 
 class _Fields(Module):
@@ -79,43 +79,33 @@ class Foreign(Solver):
             return self.tree
         return _filled(copy.copy(self.settings.value), self.tree) if self.tree else self.settings.value
 
-    def _run(self, problem: Problem, start: Start | None) -> tuple[Run, PyTree]:
-        first = self.method.init(problem)
-        if _field(first, "x") is None or (_field(first, "dual") is None and problem._layout.constraints):
-            raise TypeError("a solver's state needs `x` and `dual`, shaped like those of a Solution")
-        if start is not None:
-            first = self._warm(problem, start, first)
-        return self._resume(problem, measure_units(problem._program()), None), _to_tree(first)
+    def _method(self, problem: Problem, plan: None) -> OwnMethod:
+        return OwnMethod(self.method, problem)
 
-    def _resume(self, problem: Problem, units: Units, plan: PyTree) -> Run:
-        return _ForeignRun(self, problem._program(), units, plan, problem)
-
-    def _warm(self, problem: Problem, start: Start, cold: PyTree) -> PyTree:
-        """The solver's own earlier state if it fits, or else a fresh one at the given point."""
-        if len(set(map(jax.tree.structure, (start.state, _to_tree(cold))))) == 1:
-            state = _from_tree(start.state)
-            return state if _field(state, "stopped") is None else _with_fields(state, {"stopped": jnp.array(False)})
-        values = {"x": problem._layout.unpack(start.x)}
-        if len(inspect.signature(self.method.init).parameters) > 1:
-            return self.method.init(problem, values["x"])
-        if start.dual:
-            values["dual"] = problem._layout.by_constraint(start.dual)
-        return _with_fields(cold, values)
+    def _restart(self, program: Program, start: Start | None, state: PyTree, point: PrimalDual) -> PyTree:
+        return state
 
 
 @dataclasses.dataclass
-class _ForeignRun(Run):
-    solver: Foreign
+class OwnMethod(Method[PyTree]):
+    solver: Any
+    problem: Problem
 
-    def advance(self, iterate: PyTree) -> PyTree:
-        return _to_tree(self.solver.method.step(self.setup, _from_tree(iterate)))
+    def init(self, point: PrimalDual, start: Start | None) -> PyTree:
+        first = self.solver.init(self.problem)
+        if _field(first, "x") is None or (_field(first, "dual") is None and self.problem._layout.constraints):
+            raise TypeError("a solver's state needs `x` and `dual`, shaped like those of a Solution")
+        return _to_tree(first if start is None else self._warm(start, first))
+
+    def step(self, iterate: PyTree) -> PyTree:
+        return _to_tree(self.solver.step(self.problem, _from_tree(iterate)))
 
     def point(self, iterate: PyTree) -> PrimalDual:
-        program, layout = self.program, self.program.layout
+        program, layout = self.problem._program(), self.problem._layout
         x, dual = _field(iterate, "x"), _field(iterate, "dual")
         blocks = [
             part if group.domain is None else group.map(lambda member, part: member.domain._project(part), part)
-            for group, part in zip(self.setup._groups, layout.pack(x, "state.x"), strict=True)
+            for group, part in zip(self.problem._groups, layout.pack(x, "state.x"), strict=True)
         ]
         penalty = _field(iterate, "penalty")
         dual = layout.pack_dual(dual, "state.dual")
@@ -125,8 +115,18 @@ class _ForeignRun(Run):
         stopped = _field(iterate, "stopped")
         return jnp.asarray(False if stopped is None else stopped)
 
-    def restart(self, iterate: PyTree, point: PrimalDual) -> PyTree:
-        return iterate
+    def _warm(self, start: Start, cold: PyTree) -> PyTree:
+        """The solver's own earlier state if it fits, or else a fresh one at the given point."""
+        problem = self.problem
+        if len(set(map(jax.tree.structure, (start.state, _to_tree(cold))))) == 1:
+            state = _from_tree(start.state)
+            return state if _field(state, "stopped") is None else _with_fields(state, {"stopped": jnp.array(False)})
+        values = {"x": problem._layout.unpack(start.x)}
+        if len(inspect.signature(self.solver.init).parameters) > 1:
+            return self.solver.init(problem, values["x"])
+        if start.dual:
+            values["dual"] = problem._layout.by_constraint(start.dual)
+        return _with_fields(cold, values)
 
 
 def _field(state: PyTree, name: str) -> Any:

@@ -24,7 +24,7 @@ SPLITS = {
     "all but one entry": (lambda: minimize(squares(A @ x - b) + l1(x[1:])), []),
     "an image": (lambda: minimize(l1(A @ x - b) + l1(x)), ["aux1"]),
     "two norms": (lambda: minimize(F.NuclearNorm()(X) + l1(M - X)), ["X'"]),
-    "terms from a loop": (lambda: minimize(sum(l2(X[k] - k) for k in range(6))), ["aux1"]),
+    "terms from a loop": (lambda: minimize(sum(l2(X[k] - k) for k in range(6))), []),
 }
 
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+import skimage
 from sklearn import datasets
 
 import jadmm
@@ -108,7 +109,7 @@ def test_matrix_free_constraint_too_large_to_factorise_is_linearised(rng):
     problem = Problem(
         [Block(F.L1Norm(0.3), lambda x: jnp.cumsum(gains * x) / 30 + gains * x), Block(F.SquaredL2Norm())], y
     )
-    assert split(reformulate(problem._program()).program).linearised
+    assert split(reformulate(problem._program()).reduced).linearised
     x = cp.Variable(700)
     image = (np.tri(700) / 30 + np.eye(700)) * gains @ x
     expected = optimum(0.3 * cp.norm1(x) + cp.sum_squares(y - image) / 2)
@@ -184,7 +185,7 @@ def test_an_answer_that_ignores_a_tiny_row_fails_the_kkt_test():
 def test_a_wide_matrix_with_an_unpenalised_column_and_an_intercept(rng):
     X, y, groups = rng.normal(size=(20, 161)) + 1, np.resize([1.0, -1.0], 20), np.arange(160).reshape(-1, 4)
     problem = models.overlapping_group_logistic(X, y, groups, 0.05)
-    assert not split(reformulate(problem._program()).program).projections
+    assert not split(reformulate(problem._program()).reduced).projections
     w, c = cp.Variable(161), cp.Variable()
     penalty = sum(cp.norm(w[group]) for group in groups)
     expected = optimum(cp.sum(cp.logistic(-cp.multiply(y, X @ w + c))) / 20 + 0.05 * penalty)
@@ -226,29 +227,23 @@ def test_a_hessian_is_formed_only_where_that_is_cheap():
 
     def is_formed(X):
         program = models.sparse_logistic(X, np.arange(X.shape[0]) % 2, 1.0, intercept=False)._program()
-        return any(map(has_newton_step, reformulate(program).program.groups))
+        return any(map(has_newton_step, reformulate(program).reduced.groups))
 
     table = scipy.sparse.random(40_000, 300, density=0.04, format="csr", random_state=0)
     assert is_formed(table[:400])
     assert not is_formed(table)
 
 
-def test_a_change_of_penalty_is_carried_over_only_during_the_first_climb(rng):
-    problem, solver = models.basis_pursuit(rng.normal(size=(5, 12)), 1e3 * rng.normal(size=5)), solvers.Auto()
-    state = solver.init(problem)
-    for _ in range(3):
-        state = solver.step(problem, state)
-    setup = solver._assemble(problem._program(), state._plan)
-    low = state._iterate.parameters.penalties
+def test_a_solve_ends_soon_after_the_first_iteration_that_would_pass(rng):
+    problem = models.robust_pca(rng.normal(size=(20, 2)) @ rng.normal(size=(2, 20)) + 0.3 * rng.normal(size=(20, 20)))
+    for tol in (1e-2, 1e-3, 1e-4):
+        solution = solve(problem, tol=tol, max_iter=200, history=True)
+        worst = np.maximum(solution.history.primal_residual, solution.history.dual_residual)
+        assert 0 <= solution.iterations - (1 + np.argmax(worst <= tol)) <= 2
 
-    @jax.jit
-    def change(iteration, trend):
-        old = state._iterate._replace(iteration=iteration, next_review=iteration, trend=jnp.full_like(low, trend))
-        return jnp.log(solver._review(setup, old).parameters.penalties / low)[0]
 
-    early, late = np.int32(8), np.int32(60)
-    plain = change(early, 0.0)
-    along = 0.25 * np.sign(plain)
-    assert abs(plain) > 0.25
-    np.testing.assert_allclose(change(early, along), plain + along)
-    np.testing.assert_allclose([change(early, -along), change(late, along)], plain)
+@pytest.mark.slow
+def test_total_variation_has_no_long_tail(rng):
+    """It takes over 4,000 iterations without cycles of the penalties."""
+    noisy = skimage.data.camera()[100:228, 150:278] / 255 + 0.1 * rng.normal(size=(128, 128))
+    assert jadmm.solve(models.total_variation(noisy, 0.1), solvers.Auto(memory=2), max_iter=800).converged

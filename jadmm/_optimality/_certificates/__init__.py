@@ -7,8 +7,7 @@ columns changes that, so a proof is exact for a problem whose coefficients each 
 user's by about `accuracy`, relatively.
 """
 
-from jadmm._optimality._certificates._evidence import accuracy, is_free, maxima
-from jadmm._optimality._certificates._infeasible import proves_infeasible
-from jadmm._optimality._certificates._unbounded import proves_unbounded
+from jadmm._optimality._certificates._evidence import is_free
+from jadmm._optimality._certificates._verdict import verdict
 
-__all__ = ["accuracy", "is_free", "maxima", "proves_infeasible", "proves_unbounded"]
+__all__ = ["is_free", "verdict"]

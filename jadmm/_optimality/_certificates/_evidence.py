@@ -1,17 +1,15 @@
-"""Arithmetic shared by the monitor's tests, which run rarely and so are written to compile quickly."""
+"""Arithmetic shared by the certificates, which run rarely and so are written to compile quickly."""
 
 from __future__ import annotations
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import epsilon, noise, real_dtype
+from jadmm._core import epsilon, noise, real_dtype, reductions
 from jadmm._problem import Program
 from jadmm.functions import Function
 
@@ -25,30 +23,13 @@ def accuracy(program: Program) -> float:
     return max(epsilon(program.precision) ** 0.75, 4 * program.rounding)
 
 
-def reduced(*pairs: tuple[Any, Array]) -> tuple[Array, ...]:
-    """Sums, conjunctions and non-negative maxima of arrays of one shape: one kernel, where each would take three.
-
-    Each pair is `jnp.sum`, `jnp.all` or `jnp.max`, and an array.
-    """
-    if jax.device_count() > 1:  # across devices a joint reduction becomes a gather, which grows with their number
-        return tuple(reduction(array) for reduction, array in pairs)
-    steps = [{jnp.sum: jnp.add, jnp.all: jnp.logical_and, jnp.max: jnp.maximum}[reduction] for reduction, _ in pairs]
-    arrays = tuple(array for _, array in pairs)
-    first = tuple(np.asarray(reduction is jnp.all, array.dtype) for reduction, array in pairs)
-
-    def combine(a: tuple[Array, ...], b: tuple[Array, ...]) -> tuple[Array, ...]:
-        return tuple(step(left, right) for step, left, right in zip(steps, a, b, strict=True))
-
-    return jax.lax.reduce(arrays, first, combine, range(arrays[0].ndim))
-
-
 def maxima(*arrays: Array) -> tuple[Array, ...]:
     """The largest magnitude in each of several arrays of one shape."""
-    return reduced(*((jnp.max, jnp.abs(array)) for array in arrays))
+    return reductions(*((jnp.max, jnp.abs(array)) for array in arrays))
 
 
 def sum_and_all(values: Array, conditions: Array) -> tuple[Array, ...]:
-    return reduced((jnp.sum, values), (jnp.all, conditions))
+    return reductions((jnp.sum, values), (jnp.all, conditions))
 
 
 def largest(values: Iterable[Array]) -> Array:

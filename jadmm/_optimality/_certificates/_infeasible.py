@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import divide, epsilon, select, zeros
+from jadmm._core import divide, epsilon, reductions, select, zeros
 from jadmm._optimality._certificates._evidence import (
     ABSORBED,
     MARGIN,
@@ -17,7 +17,6 @@ from jadmm._optimality._certificates._evidence import (
     is_free,
     jittered,
     largest,
-    reduced,
     sum_and_all,
 )
 from jadmm._problem import Arrays, Group, PrimalDual, Program
@@ -75,7 +74,7 @@ def _start(program: Program, x: Arrays, residual: Arrays, delta: dict[int, Array
     gap = share = demand = jnp.zeros((), program.precision)
     for k, part in delta.items():
         terms = (part.conj() * residual[k]).real
-        found = reduced((jnp.sum, terms), (jnp.max, jnp.abs(terms)), (jnp.max, jnp.abs(part * program.rhs[k])))
+        found = reductions((jnp.sum, terms), (jnp.max, jnp.abs(terms)), (jnp.max, jnp.abs(part * program.rhs[k])))
         gap, share, demand = gap + found[0], jnp.maximum(share, found[1]), jnp.maximum(demand, found[2])
     origin = program.zeros(), tuple(-rhs for rhs in program.rhs), demand
     return select((share > 10 * gap) & (share > 10 * demand), origin, (x, residual, share))

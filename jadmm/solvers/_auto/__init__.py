@@ -1,6 +1,5 @@
 """The default solver. docs/convergence.md describes the method."""
 
-from jadmm.solvers._auto._relay import Relay
-from jadmm.solvers._auto._solver import Auto
+from jadmm.solvers._auto._solver import LEAST_THRESHOLD, Auto
 
-__all__ = ["Auto", "Relay"]
+__all__ = ["LEAST_THRESHOLD", "Auto"]

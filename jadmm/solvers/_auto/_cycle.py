@@ -18,29 +18,20 @@ from jadmm.solvers._auto._heuristics import HEURISTICS
 
 
 class Cycle(NamedTuple):
-    """Each residual is a relative one, from the convergence test.
+    """`least` is the best residual so far. `steps` count from the last drop, or are 0 if there is no cycle."""
 
-    Attributes:
-        residuals: The primal and the dual one at the last test, or NaN.
-        least: The least of their maximum so far, and that at the last drop.
-        steps: Since the last drop, or 0 if there is no cycle.
-    """
-
-    residuals: Array
     least: Array
+    at_last_drop: Array
     steps: Array
 
     @staticmethod
     def start(dtype: np.dtype) -> Cycle:
-        return Cycle(jnp.full(2, jnp.nan, dtype), jnp.full(2, jnp.inf, dtype), jnp.zeros((), np.int32))
+        return Cycle(jnp.full((), jnp.inf, dtype), jnp.full((), jnp.inf, dtype), jnp.zeros((), np.int32))
 
-    def informed(self, residuals: Array) -> Cycle:
-        least = jnp.where(np.array([True, False]), jnp.fmin(self.least, jnp.max(residuals)), self.least)
-        return Cycle(residuals, least, self.steps)
-
-    def turned(self, iteration: Array) -> tuple[Cycle, Array]:
-        """The cycle after a review, and if it is running the logarithm of its factor on the penalties."""
-        (primal, dual), (least, at_last_drop) = self.residuals, self.least
+    def turned(self, residuals: Array, iteration: Array) -> tuple[Cycle, Array]:
+        """The cycle after an update, and if it is running the logarithm of its factor on the penalties."""
+        (primal, dual), at_last_drop = residuals, self.at_last_drop
+        least = jnp.fmin(self.least, jnp.maximum(primal, dual))
         lead = jnp.where(self.steps == 0, *HEURISTICS.dual_leads)
         is_ahead = (dual > lead * primal) & (primal > 100 * epsilon(primal.dtype))
         # A cycle that gains nothing is the last, until the usual rule has made up for it.
@@ -49,5 +40,5 @@ class Cycle(NamedTuple):
         climbs = (self.steps > 0) & (self.steps <= HEURISTICS.cycle_steps) & (~is_ahead | (self.steps == 1))
         steps = jnp.where(drops, 1, jnp.where(climbs, self.steps + 1, 0))
         fall = jnp.log(jnp.minimum(dual / primal, HEURISTICS.largest_lead))
-        cycle = Cycle(self.residuals, jnp.where(drops, least, self.least), steps)
+        cycle = Cycle(least, jnp.where(drops, least, at_last_drop), steps)
         return cycle, jnp.where(drops, -fall, jnp.log(HEURISTICS.cycle_growth))

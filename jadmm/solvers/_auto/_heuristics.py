@@ -1,4 +1,4 @@
-"""The numbers that Auto's ADMM and its hand-over are tuned by. They change its speed, and never its fixed points."""
+"""The numbers that Auto's ADMM is tuned by. They change its speed, and never its fixed points."""
 
 from __future__ import annotations
 
@@ -41,11 +41,6 @@ class Heuristics:
     runaway: float = 18  # a penalty whose logarithm gets this far suggests that there is no solution
     largest_log_penalty: float = 25  # which keeps its square within single precision
 
-    # Convergence tests
-    forecast_margin: float = 0.9  # of the tolerance. A test that fails costs more than an iteration too many
-    test_growth: tuple[int, int] = (2, 4)  # early forecasts are poor, so a stride is a·iterations + b for these a, b
-    longest_untested: int = 25  # later ones only feed the search for stalls, whose windows are as long
-
     # Cycles of the penalties in a slow tail
     first_cycle: int = 100  # a solve that ends sooner has no tail
     dual_leads: tuple[float, float] = (20, 300)  # the ratios of the residuals at which a cycle starts and ends
@@ -84,17 +79,6 @@ class Heuristics:
     # Warm starts along a path
     similar_change: tuple[float, float] = (1e-3, 100)  # the squared change of the problem, next to the last one's
     path_probes: tuple[float, float] = (1.0, -0.3)  # two points on the last solve's line, which bracket the start
-
-    # Handing over to Newton's method
-    shortest_window: int = 25  # iterations over which ADMM's rate is measured
-    reachable: float = 0.75  # neither method is expected to get below this power of the precision
-    newton_steps: int = 50  # in a typical solve from ADMM's point
-    passes: int = 4  # operations of one ADMM iteration, for each number in the problem
-    patience: tuple[int, int] = (1000, 5000)  # ADMM iterations: fewer do not repay compiling, and more risk `max_iter`
-    trial_share: float = 0.2  # of Newton's cost, which ADMM may spend whatever its rate
-    useful_residual: float = 0.1  # a point with a larger one may be much further off than the origin
-    idle_tests: int = 40  # Newton is given up after this many tests in which its residual has not halved
-    idle_products: int = 20_000  # or after this many iterations of conjugate gradients
 
 
 HEURISTICS = Heuristics()

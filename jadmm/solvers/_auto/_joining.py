@@ -30,6 +30,7 @@ T = TypeVar("T")
 class Joined(NamedTuple):
     """Of `count` groups, the `members` have become one flat variable, which comes last."""
 
+    reduced: Program
     members: tuple[int, ...]
     pieces: tuple[Piece, ...]
     count: int  # type: ignore[assignment]
@@ -40,10 +41,10 @@ class Joined(NamedTuple):
     def sources(self) -> list[int]:
         return [*self.others(range(self.count)), self.members[0]]
 
-    def lift_point(self, point: PrimalDual) -> PrimalDual:
+    def restrict(self, point: PrimalDual) -> PrimalDual:
         return replace(point, x=(*self.others(point.x), jnp.concatenate([point.x[i].ravel() for i in self.members])))
 
-    def lower_point(self, point: PrimalDual) -> PrimalDual:
+    def recover(self, point: PrimalDual) -> PrimalDual:
         def restored(values: Sequence[T], parts: Sequence[T]) -> tuple[T, ...]:
             by_index = dict(zip([*self.others(range(self.count)), *self.members], [*values[:-1], *parts], strict=True))
             return tuple(by_index[index] for index in range(self.count))
@@ -70,8 +71,9 @@ def join_quadratic_blocks(program: Program) -> tuple[Program, list[Joined]]:
         pieces, source = pieces_of([part.source for part in parts])
         joined = _joined(parts, pieces, source, program)
         if not inexact_constraints(joined) and k not in inexact_constraints(groups[other]):
-            joins.append(join := Joined(tuple(reversed(members)), pieces, len(groups)))
+            join = Joined(program, tuple(reversed(members)), pieces, len(groups))
             program = replace(program, groups=(*join.others(groups), joined), blocks=(*join.others(program.blocks), ()))
+            joins.append(join._replace(reduced=program))
     return program, joins
 
 

@@ -6,15 +6,14 @@ import math
 
 from jadmm._core import is_complex, real_size, replace
 from jadmm._linalg import LARGEST_FACTORED, LARGEST_FORMED, BandedPencil, cheapest_pencil, is_cheap_to_form
-from jadmm._problem import Copy, Group, Program, lift
+from jadmm._problem import Chain, Copy, Group, Program, lift
 from jadmm.functions import Function, Zero
 from jadmm.solvers._auto._forms import has_newton_step
 from jadmm.solvers._auto._joining import join_quadratic_blocks
-from jadmm.solvers._parts._reformulated import Reformulated
 from jadmm.solvers._parts._update import hessian_form, prox_iterates
 
 
-def reformulate(program: Program) -> Reformulated:
+def reformulate(program: Program) -> Chain:
     """Copy out domains, and smooth parts that can then be solved exactly; and join what one linear solve can do."""
     domains = {
         index: Copy.FUNCTION if group.domain._is_elementwise or not group.function._is_elementwise else Copy.DOMAIN
@@ -22,15 +21,15 @@ def reformulate(program: Program) -> Reformulated:
         if group.domain is not None
     }
     first = lift(program, domains)
-    program = _with_cheap_functions(first.program)
+    program = _with_cheap_functions(first.reduced)
     smooth = {index: Copy.SMOOTH for index, group in enumerate(program.groups) if _has_exact_copy(group)}
     written = [group.struct for group, run in zip(program.groups, program.blocks, strict=True) if run]
     size = sum(struct.size for struct in written)
     is_small = size <= LARGEST_FORMED and is_cheap_to_form(size, program.coupling)
     is_real = not any(is_complex(struct.dtype) for struct in written)
     second = lift(program, smooth, coupling=program.coupling is not None and is_small and is_real)
-    program, joins = join_quadratic_blocks(_with_cheap_functions(second.program))
-    return Reformulated(program, (first, second, *joins))
+    program, joins = join_quadratic_blocks(_with_cheap_functions(second.reduced))
+    return Chain(program, (first, second, *joins))
 
 
 def _has_exact_copy(group: Group) -> bool:

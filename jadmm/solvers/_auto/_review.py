@@ -10,8 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import Numeric, divide, epsilon, geometric_mean, inner, is_double, select
-from jadmm._linalg import run_if
+from jadmm._core import Numeric, divide, epsilon, geometric_mean, inner, is_double, run_if, select
 from jadmm.solvers._auto._heuristics import HEURISTICS
 from jadmm.solvers._auto._plan import smooth_metrics
 from jadmm.solvers._auto._state import AutoState, SmoothState, Variables
@@ -19,11 +18,11 @@ from jadmm.solvers._auto._sweep import Outputs, Parameters, Position, Sweep
 from jadmm.solvers._parts._penalty import exceeds_rounding, imbalance
 
 
-def review(sweep: Sweep, old: AutoState, always_restarts: bool) -> AutoState:
+def review(sweep: Sweep, old: AutoState, residuals: Array, always_restarts: bool) -> AutoState:
     """New parameters if they are due, and factorisations for them. The accelerator restarts if the map has changed."""
     frozen, is_scheduled = jax.lax.stop_gradient(old), old.iteration >= old.next_review
     now = variables(sweep, frozen.parameters, frozen.image, frozen.outputs)
-    cycle, shift = frozen.cycle.turned(old.iteration)
+    cycle, shift = frozen.cycle.turned(residuals, old.iteration)
     is_cycling = cycle.steps > 0
     penalties, changed = _balanced_penalties(sweep, frozen, now, is_cycling, shift)
     changed &= is_scheduled

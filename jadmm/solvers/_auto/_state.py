@@ -8,7 +8,6 @@ from jax import Array
 
 from jadmm.solvers._auto._acceleration import Accelerator
 from jadmm.solvers._auto._cycle import Cycle
-from jadmm.solvers._auto._forecast import Forecast
 from jadmm.solvers._auto._sweep import ByConstraint, Outputs, Parameters, Position
 from jadmm.solvers._parts._guard import Linearisation
 
@@ -43,7 +42,6 @@ class AutoState(NamedTuple):
     reviewed: Variables  # at the last review
     trend: Array  # the logarithms of the factors by which the penalties last changed
     cycle: Cycle
-    forecast: Forecast
     smooth: SmoothState | None
     iteration: Array
     next_review: Array

@@ -17,8 +17,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Numeric, PyTree, cast, like, replace, unfused
-from jadmm._linalg import run_if
+from jadmm._core import Numeric, PyTree, cast, like, replace, run_if, unfused
 from jadmm._problem import Arrays, Group, PrimalDual, Program, within
 from jadmm.solvers._auto._forms import flatten, linearised_part, unflatten
 from jadmm.solvers._auto._heuristics import HEURISTICS

@@ -1,6 +1,6 @@
 """The semismooth Newton method."""
 
-from jadmm.solvers._newton._solver import Newton, NewtonPlan
+from jadmm.solvers._newton._solver import Newton
 from jadmm.solvers._newton._system import has_cheap_steps, step_cost
 
-__all__ = ["Newton", "NewtonPlan", "has_cheap_steps", "step_cost"]
+__all__ = ["Newton", "has_cheap_steps", "step_cost"]

@@ -17,21 +17,21 @@ from jadmm.solvers._parts._update import prox_iterates
 class Misfits(NamedTuple):
     """Each term c/2·‖Ax − b‖² of the `owners` has become c/2·‖r‖², with a new group r and a constraint Ax − r = b."""
 
-    program: Program
+    reduced: Program
     owners: tuple[int, ...]
 
     def sources(self) -> list[int]:
-        return [*range(len(self.program.groups) - len(self.owners)), *self.owners]
+        return [*range(len(self.reduced.groups) - len(self.owners)), *self.owners]
 
-    def lift_point(self, point: PrimalDual) -> PrimalDual:
-        groups, rhs, x, dual = self.program.groups, self.program.rhs, list(point.x), list(point.dual)
+    def restrict(self, point: PrimalDual) -> PrimalDual:
+        groups, rhs, x, dual = self.reduced.groups, self.reduced.rhs, list(point.x), list(point.dual)
         for owner in self.owners:
             misfit = groups[len(x)]
             x.append(groups[owner].forward(x[owner])[len(dual)] - rhs[len(dual)])
             dual.append(misfit.spread(misfit.function.weight) * x[-1])  # type: ignore[attr-defined]
         return replace(point, x=tuple(x), dual=tuple(dual))
 
-    def lower_point(self, point: PrimalDual) -> PrimalDual:
+    def recover(self, point: PrimalDual) -> PrimalDual:
         end = -len(self.owners) or None
         subgradient = point.subgradient and point.subgradient[:end]
         return replace(point, x=point.x[:end], dual=point.dual[:end], subgradient=subgradient)

@@ -23,12 +23,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import Numeric, divide, real_size, replace, squared
-from jadmm._problem import Arrays, Copy, Group, PrimalDual, Program, lift, users, with_smooth_functions_moved, within
+from jadmm._problem import (
+    Arrays,
+    Chain,
+    Copy,
+    Group,
+    PrimalDual,
+    Program,
+    lift,
+    users,
+    with_smooth_functions_moved,
+    within,
+)
 from jadmm.functions import Zero
 from jadmm.operators import Matrix
 from jadmm.solvers._newton._misfits import with_misfits
 from jadmm.solvers._parts._diagonals import pad
-from jadmm.solvers._parts._reformulated import Reformulated
 from jadmm.solvers._parts._update import prox_iterates
 
 Rows = Callable[[Array | slice], Array]
@@ -47,12 +57,12 @@ class Centre(NamedTuple):
 class Side:
     """`slacks` gives, by constraint, the group that is eliminated along with its multiplier."""
 
-    form: Reformulated
+    form: Chain
     slacks: dict[int, int]
 
     @property
     def program(self) -> Program:
-        return self.form.program
+        return self.form.reduced
 
     @property
     def size(self) -> int:
@@ -250,20 +260,20 @@ def _slacks(program: Program) -> dict[int, int]:
 def primal_side(program: Program) -> PrimalSide:
     """Domains, and the kinks of all but slacks, move to copies, which are slacks in their turn."""
     domains = lift(program)
-    slacks, written = _slacks(domains.program), domains.program.groups
-    moved = with_smooth_functions_moved(domains.program).groups
+    slacks, written = _slacks(domains.reduced), domains.reduced.groups
+    moved = with_smooth_functions_moved(domains.reduced).groups
     groups = tuple(written[i] if i in slacks.values() else group for i, group in enumerate(moved))
     kinked = [i for i, group in enumerate(groups) if i not in slacks.values() and not isinstance(group.function, Zero)]
-    copies = lift(replace(domains.program, groups=groups), dict.fromkeys(kinked, Copy.PROX))
-    slacks |= {len(domains.program.rhs) + count: len(groups) + count for count in range(len(kinked))}
-    return PrimalSide(Reformulated(copies.program, (domains, copies)), slacks)
+    copies = lift(replace(domains.reduced, groups=groups), dict.fromkeys(kinked, Copy.PROX))
+    slacks |= {len(domains.reduced.rhs) + count: len(groups) + count for count in range(len(kinked))}
+    return PrimalSide(Chain(copies.reduced, (domains, copies)), slacks)
 
 
 def dual_side(program: Program) -> DualSide | None:
     """None if some term has no cheap prox, or if there is no multiplier to solve for."""
     domains = lift(program)
-    misfits = with_misfits(domains.program)
-    program = misfits.program
+    misfits = with_misfits(domains.reduced)
+    program = misfits.reduced
     if not program.rhs or not all(_has_prox_alone(program, index) for index in range(len(program.groups))):
         return None
-    return DualSide(Reformulated(program, (domains, misfits)), {})
+    return DualSide(Chain(program, (domains, misfits)), {})

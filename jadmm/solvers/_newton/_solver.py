@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import dataclasses
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,13 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import divide, epsilon, finite_or, inner, norm, replace, select, squared
+from jadmm._core import divide, epsilon, finite_or, inner, norm, replace, select, squared, sums, unfused
 from jadmm._linalg import FEW_UNKNOWNS
-from jadmm._problem import Arrays, PrimalDual, Program, Units
-from jadmm.solvers._base import Solver
+from jadmm._problem import Arrays, PrimalDual, Problem, Program, Units
+from jadmm.solvers._base import Method, Solver, Start
 from jadmm.solvers._newton._search import step_length
 from jadmm.solvers._newton._sides import Centre, Side
-from jadmm.solvers._newton._system import Method, System, cheapest_method, constant_hessian, has_diagonal_jacobians
+from jadmm.solvers._newton._system import Route, System, cheapest_route, constant_hessian, has_diagonal_jacobians
 from jadmm.solvers._newton._weights import equilibrated
 from jadmm.solvers._parts._diagonals import pad
 
@@ -25,8 +26,9 @@ RELATIVE_ERROR = 0.5  # of a subproblem, next to its move. The outer iteration c
 QUICK, SLOW, MOST_STEPS = 5, 15, 100  # Newton steps on one subproblem
 ENDING = 1e-5  # a residual at which the active set is usually known
 GROWTH = {"ending": 100.0, "quick": 5.0, "slow": 2.0, "failed": 0.5}  # of σ and ρ after such a subproblem
-BALANCE, MOST_BALANCE = 0.2, 3.0  # the power of the residuals' ratio by which σ gains on ρ, and a cap on that gain
-PROMISING, LONGEST_UNTESTED = 10, 12  # a centre is tested if it seems this near `tol`, or after this many steps
+MOST_BALANCE = 3.0  # σ gains on ρ by the fourth root of the residuals' ratio, up to this
+PROMISING = 10  # the first centre to be tested is one that seems this near `tol`
+SWITCHING_THRESHOLD = 2500
 CLEARANCE = 3  # how far a move should be above its rounding error
 SIZE_EXPONENTS = np.array([-0.8, -0.4])  # σ and ρ stay below these powers of the precision, in the point's units
 RANGE_EXPONENT = -0.9  # and below this one in the data's units, so that a solve without a solution stays finite
@@ -35,28 +37,11 @@ RANGE_EXPONENT = -0.9  # and below this one in the data's units, so that a solve
 class NewtonPlan(NamedTuple):
     """σ and ρ are two numbers that adapt, times these `steps` and `penalties`."""
 
-    method: Method
+    route: Route
     steps: Arrays
     penalties: Arrays
     hessian: Array | None
     size: Array  # of x and of the multiplier in these units, as the data suggest
-
-
-class NewtonSetup(NamedTuple):
-    side: Side
-    plan: NewtonPlan
-
-    @property
-    def _weights(self) -> tuple[Arrays, Arrays]:
-        return self.plan.steps, self.plan.penalties
-
-    def centre(self, state: NewtonState) -> Centre:
-        steps, penalties = map(optax.tree.scale, state.levels, self._weights)
-        return Centre(*state.centre, steps, penalties)
-
-    def lengths(self, x: Arrays, dual: Arrays) -> Array:
-        """‖x‖ and ‖dual‖ in the plan's units."""
-        return jnp.stack(list(map(_length, (x, dual), self._weights))).astype(self.side.program.precision)
 
 
 class NewtonState(NamedTuple):
@@ -65,9 +50,10 @@ class NewtonState(NamedTuple):
     levels: Array  # σ and ρ
     steps: Array  # since the centre moved
     residual: Array  # the relative one that the last move suggests
+    speed: Array  # the last move of x over its step, next to the size of the forces
 
 
-class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
+class Newton(Solver):
     """A semismooth Newton method for any prox, with the Jacobians from autodiff.
 
     Each outer iteration moves a centre (x₀, y₀) to the saddle point of
@@ -85,74 +71,100 @@ class Newton(Solver[NewtonPlan, NewtonSetup, NewtonState]):
         [0.0, 1.0]
     """
 
-    def _advance(self, setup: NewtonSetup, old: NewtonState) -> NewtonState:
+    _check_intervals: ClassVar[tuple[int, int]] = (12, 12)
+
+    def _plan(self, program: Program, units: Units, point: PrimalDual) -> NewtonPlan:
+        route = cheapest_route(program := jax.lax.stop_gradient(program))
+        side = route.side(program)
+        size = jnp.sqrt(side.size * jnp.min(jnp.stack(units.length) * jnp.stack(units.slope)))
+        return NewtonPlan(route, *equilibrated(side, units), constant_hessian(side, route), size)
+
+    def _method(self, problem: Problem, plan: NewtonPlan) -> SemismoothNewton:
+        return SemismoothNewton(plan.route.side(problem._program()), plan)
+
+    def _switching_threshold(self, problem: Problem) -> float:
+        return SWITCHING_THRESHOLD
+
+
+@dataclasses.dataclass
+class SemismoothNewton(Method[NewtonState]):
+    side: Side
+    plan: NewtonPlan
+
+    def init(self, point: PrimalDual, start: Start | None) -> NewtonState:
+        program, point = self.side.program, self.side.form.restrict(point)
+        count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), program.precision)
+        point = PrimalDual(point.x, point.dual, subgradient=program.zeros(), drift=zero, inner_iterations=count)
+        levels = jnp.array([1, FIRST_PENALTY], program.precision)
+        return NewtonState(point, (point.x, point.dual), levels, count, zero + 1, zero)
+
+    def step(self, old: NewtonState) -> NewtonState:
         """One Newton step, and a new centre if that has solved the subproblem well enough."""
-        side, centre = setup.side, setup.centre(old)
+        side, centre = self.side, self._centre(old)
         unknown = side.unknown(old.point.x, old.point.dual)
-        system = System(side, centre, unknown, setup.plan.hessian)
-        flat, products = system.direction(setup.plan.method)
+        system = System(side, centre, unknown, self.plan.hessian)
+        flat, products = system.direction(self.plan.route)
         flat = finite_or(flat)
         direction = system.as_unknown(flat)
         length = step_length(system.slope_along(direction), inner(system.gradient, flat))
         reached = optax.tree.add_scale(unknown, length, direction)
         point = side.point(centre, reached)
-        moves = setup.lengths(*optax.tree.sub((point.x, point.dual), old.centre))
-        error = _length(side.gradient(centre, point), side.damping(centre))
+        moves, sizes = self._lengths(point, old.centre)
+        error = jnp.sqrt(sum(map(jnp.sum, map(_squares, side.gradient(centre, point), side.damping(centre)))))
         is_solved = error < RELATIVE_ERROR * norm(moves / jnp.sqrt(old.levels))
         is_solved |= (length > 0.5) & (norm(direction) <= 2 * epsilon(length.dtype) * norm(unknown))
         # The gradient has the unknown's rounding error, times the level of what the prox eliminates.
-        sizes, own = setup.lengths(point.x, point.dual), int(setup.plan.method.is_dual)
+        own = int(self.plan.route.is_dual)
         is_solved |= error <= epsilon(length.dtype) * sizes[own] * old.levels[1 - own] * jnp.sqrt(old.levels[own])
         steps = old.steps + 1
-        is_over = is_solved | (length == 0) | (steps >= MOST_STEPS)
-        speed = divide(moves[0] / old.levels[0], jnp.maximum(jnp.max(sizes), setup.plan.size))
+        is_solved, is_over = unfused((is_solved, is_solved | (length == 0) | (steps >= MOST_STEPS)))
+        speed = divide(moves[0] / old.levels[0], jnp.maximum(jnp.max(sizes), self.plan.size))
         # On a curved set x may creep for ever, and in a large system the further steps are dear.
         can_rest = side.size <= FEW_UNKNOWNS and has_diagonal_jacobians(side.program)
-        speed = jnp.where(can_rest & (speed > side.program.rounding), speed, 0)
+        speed = jnp.where(can_rest & (speed > max(side.program.rounding, 64 * epsilon(speed.dtype))), speed, 0)
         residual = jnp.max(divide(moves, old.levels * sizes[::-1]))
         growth = _growth(is_solved, steps, residual)
-        levels = _next_levels(old.levels, growth, moves, sizes, setup.plan.method.is_dual)
+        levels = _next_levels(old.levels, growth, moves, sizes, self.plan.route.is_dual)
         drift = jnp.minimum(divide(moves[1], sizes[1]), 1)
         return NewtonState(
-            replace(point, inner_iterations=old.point.inner_iterations + products, drift=drift, speed=speed),
+            replace(point, inner_iterations=old.point.inner_iterations + products, drift=drift),
             select(is_over, (point.x, point.dual), old.centre),
             jnp.where(is_over, levels, old.levels),
             jnp.where(is_over, 0, steps),
             residual,
+            speed,
         )
 
-    def _awaits_test(self, iterate: NewtonState, tol: Array, untested: Array) -> Array:
-        is_promising = (iterate.residual <= PROMISING * tol) & iterate.point.is_at_rest(tol)
-        return (iterate.steps == 0) & (is_promising | (untested >= LONGEST_UNTESTED))
+    def estimate(self, state: NewtonState) -> Array:
+        """A point between two centres seldom passes the test.
 
-    def _shortest_stride(self, iterate: NewtonState) -> int:
-        return 2 * LONGEST_UNTESTED  # a point between two centres seldom passes
+        Times the condition number, the speed bounds the error in x. The last entry is the `tol` for which x is thus
+        within 100·tol of a solution, at any condition number up to 10⁴/tol.
+        """
+        residual = jnp.where(state.steps == 0, state.residual / PROMISING, jnp.inf)
+        return jnp.stack([residual, residual, residual, jnp.sqrt(100 * state.speed)])
 
-    def _prepare(self, program: Program, units: Units, start: PrimalDual) -> NewtonPlan:
-        method = cheapest_method(program := jax.lax.stop_gradient(program))
-        side = method.side(program)
-        size = jnp.sqrt(side.size * jnp.min(jnp.stack(units.length) * jnp.stack(units.slope)))
-        return NewtonPlan(method, *equilibrated(side, units), constant_hessian(side, method), size)
+    def point(self, state: NewtonState) -> PrimalDual:
+        return self.side.form.recover(replace(state.point, penalty=state.levels[1]))
 
-    def _assemble(self, program: Program, plan: NewtonPlan) -> NewtonSetup:
-        return NewtonSetup(plan.method.side(program), plan)
+    def _centre(self, state: NewtonState) -> Centre:
+        return Centre(*state.centre, *map(optax.tree.scale, state.levels, (self.plan.steps, self.plan.penalties)))
 
-    def _start(self, setup: NewtonSetup, start: PrimalDual) -> NewtonState:
-        program, zero = setup.side.program, jnp.zeros((), jnp.int32)
-        start = setup.side.form.lift_point(start)
-        point = PrimalDual(start.x, start.dual, subgradient=program.zeros(), inner_iterations=zero)
-        point = replace(point, drift=jnp.zeros((), program.precision), speed=jnp.zeros((), program.precision))
-        levels = jnp.array([1, FIRST_PENALTY], program.precision)
-        return NewtonState(point, (start.x, start.dual), levels, zero, jnp.ones((), program.precision))
+    def _lengths(self, point: PrimalDual, centre: tuple[Arrays, Arrays]) -> Array:
+        """In the plan's units: how far x and the multiplier are from the centre, and in a second row from 0."""
 
-    def _point(self, setup: NewtonSetup, iterate: NewtonState) -> PrimalDual:
-        return setup.side.form.lower_point(replace(iterate.point, penalty=iterate.levels[1]))
+        def squares(arrays: Arrays, centres: Arrays, weights: Arrays) -> Array:
+            terms = zip(arrays, centres, map(pad, weights, arrays), strict=True)
+            found = [sums(_squares(part - last, weight), _squares(part, weight)) for part, last, weight in terms]
+            return sum(map(jnp.stack, found), jnp.zeros(2, self.side.program.precision))
+
+        both = squares(point.x, centre[0], self.plan.steps), squares(point.dual, centre[1], self.plan.penalties)
+        return unfused(jnp.sqrt(jnp.stack(both, axis=1)))
 
 
-def _length(arrays: Arrays, weights: Arrays) -> Array:
-    """√(Σ |entry|² / weight)."""
-    scaled = (part * jax.lax.rsqrt(pad(weight, part)) for part, weight in zip(arrays, weights, strict=True))
-    return jnp.sqrt(sum(jnp.sum(squared(part)) for part in scaled))
+def _squares(array: Array, weight: Array) -> Array:
+    """|array|² / weight, in an order that does not overflow."""
+    return squared(array * jax.lax.rsqrt(weight))
 
 
 def _growth(is_solved: Array, steps: Array, residual: Array) -> Array:
@@ -168,7 +180,7 @@ def _next_levels(levels: Array, growth: Array, moves: Array, sizes: Array, is_du
     ratios = jnp.where(jnp.all(sizes > 0), sizes / sizes[::-1], 1)  # the natural σ and ρ at this point
     # The move of x over σ is the dual residual, and that of the multiplier over ρ is the primal one.
     residuals = moves / levels * jnp.sqrt(ratios)
-    balance = jnp.where(jnp.all(residuals > 0), residuals / residuals[::-1], 1) ** BALANCE
+    balance = jnp.sqrt(jnp.sqrt(jnp.where(jnp.all(residuals > 0), residuals / residuals[::-1], 1)))
     wanted = levels * growth.astype(levels.dtype) * jnp.clip(balance, 1 / MOST_BALANCE, MOST_BALANCE)
     precision = epsilon(levels.dtype)
     # What the prox eliminates has the unknown's rounding error, times its own level. That must stay below its move.

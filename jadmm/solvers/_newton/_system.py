@@ -25,6 +25,7 @@ from jadmm._core import (
     like,
     norm,
     real_size,
+    run_if,
     unflatten_real,
     unfused,
 )
@@ -39,7 +40,6 @@ from jadmm._linalg import (
     forming_cost,
     is_cheap_to_form,
     materialise,
-    run_if,
 )
 from jadmm._problem import Arrays, Program
 from jadmm.solvers._newton._sides import Centre, PrimalSide, Rows, Side, dual_side, primal_side
@@ -54,7 +54,7 @@ CG_TOLERANCE, MOST_CG_ITERATIONS = 1e-2, 500
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class Method:
+class Route:
     """The side, and how its system is solved: in a `band`, densely, or if `cost` is infinite by conjugate gradients.
 
     Attributes:
@@ -71,8 +71,8 @@ class Method:
         return side
 
 
-def cheapest_method(program: Program) -> Method:
-    return _cheapest_method.eval_shape(program)
+def cheapest_route(program: Program) -> Route:
+    return _cheapest_route.eval_shape(program)
 
 
 def step_cost(program: Program) -> float | None:
@@ -82,10 +82,10 @@ def step_cost(program: Program) -> float | None:
     """
     if not _is_differentiable(program):
         return None
-    method, sizes = cheapest_method(program), _sizes.eval_shape(program).value
-    if math.isinf(method.cost):
+    route, sizes = cheapest_route(program), _sizes.eval_shape(program).value
+    if math.isinf(route.cost):
         return math.inf if has_diagonal_jacobians(program) else None
-    return method.cost + (0 if method.band else forming_cost(dict(sizes)[method.is_dual], program))
+    return route.cost + (0 if route.band else forming_cost(dict(sizes)[route.is_dual], program))
 
 
 def has_cheap_steps(program: Program) -> bool:
@@ -132,16 +132,16 @@ def _prox_products(program: Program) -> None:
 
 
 @jax.jit
-def _cheapest_method(program: Program) -> Method:
+def _cheapest_route(program: Program) -> Route:
     sides = _sides(program)
     # A spectral prox mixes all the entries of its matrix, and the search would take seconds to find that out.
     is_mixed = any(group.function._is_spectral and group.size > WIDEST_BAND for group in program.groups)
     seeks_band = min(side.size for side in sides.values()) > FEW_UNKNOWNS and not is_mixed
-    methods = [Method(is_dual, None, math.inf) for is_dual in sides]
+    routes = [Route(is_dual, None, math.inf) for is_dual in sides]
     for is_dual, side in sides.items():
         product, vector = functools.partial(_any_product, side), jax.ShapeDtypeStruct((side.size,), program.precision)
-        methods += [Method(is_dual, *found) for found in factorisations(product, vector, seeks_band)]
-    return min(methods, key=lambda method: method.cost * (DUAL_HANDICAP if method.is_dual else 1))
+        routes += [Route(is_dual, *found) for found in factorisations(product, vector, seeks_band)]
+    return min(routes, key=lambda route: route.cost * (DUAL_HANDICAP if route.is_dual else 1))
 
 
 def _any_product(side: Side, vector: Array) -> Array:
@@ -158,9 +158,9 @@ def _plain_centre(side: Side) -> Centre:
     return Centre(x, dual, steps, tuple(jnp.ones(shape, program.precision) for shape in shapes))
 
 
-def constant_hessian(side: Side, method: Method) -> Array | None:
+def constant_hessian(side: Side, route: Route) -> Array | None:
     """That of quadratic terms, which would otherwise be formed again for every dense factorisation."""
-    is_dense = method.band is None and math.isfinite(method.cost)
+    is_dense = route.band is None and math.isfinite(route.cost)
     if not (isinstance(side, PrimalSide) and is_dense and side.program.has_smooth and side.is_own_affine):
         return None
     x = side.program.zeros()
@@ -225,21 +225,21 @@ class System:
 
         return slope
 
-    def direction(self, method: Method) -> tuple[Array, Array | int]:
+    def direction(self, route: Route) -> tuple[Array, Array | int]:
         """Newton's direction, and the iterations of conjugate gradients that it took."""
-        if method.band is not None:
-            return -band_solver(method.band, self.multiply, like(self.gradient), self.ridge)(self.gradient), 0
-        if (piece := self._only_dense_piece(method)) is None:
-            return self._whole_direction(method)
+        if route.band is not None:
+            return -band_solver(route.band, self.multiply, like(self.gradient), self.ridge)(self.gradient), 0
+        if (piece := self._only_dense_piece(route)) is None:
+            return self._whole_direction(route)
         active, count = _active(self.diagonals[piece], FEW_ROWS)
         found = jnp.zeros_like(self.gradient), jnp.zeros((), np.int32)
         found = run_if(count <= FEW_ROWS, lambda: (self._low_rank_direction(piece, active[:FEW_ROWS]), found[1]), found)
-        return run_if(count > FEW_ROWS, lambda: self._whole_direction(method), found)
+        return run_if(count > FEW_ROWS, lambda: self._whole_direction(route), found)
 
-    def _only_dense_piece(self, method: Method) -> int | None:
+    def _only_dense_piece(self, route: Route) -> int | None:
         """The piece that keeps a large system from being diagonal, if there is one and it has dense rows."""
         program = self.side.program
-        if not method.is_dual or self.size < 2 * FEW_ROWS or len(self.diagonals) < len(self.images):
+        if not route.is_dual or self.size < 2 * FEW_ROWS or len(self.diagonals) < len(self.images):
             return None
         coupling = [piece for piece in self.diagonals if program.entrywise_constraint(piece) is None]
         return coupling[0] if len(coupling) == 1 and coupling[0] in self._dense_rows() else None
@@ -252,8 +252,8 @@ class System:
         gram = jnp.eye(len(block), dtype=block.dtype) + jnp.einsum("ik,jk->ij", block, block)
         return scaling * (cholesky_solver(gram, self.ridge)(block @ slope) @ block - slope)
 
-    def _whole_direction(self, method: Method) -> tuple[Array, Array]:
-        if math.isfinite(method.cost):
+    def _whole_direction(self, route: Route) -> tuple[Array, Array]:
+        if math.isfinite(route.cost):
             return -cholesky_solver(self._matrix(), self.ridge)(self.gradient), jnp.zeros((), np.int32)
         # One round of Ruiz's equilibration is the preconditioner.
         scaling = jnp.maximum(probed_squares(self.multiply, like(self.gradient)), 1) ** -0.25

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import epsilon, from_real, gradient, like, norm, to_real
-from jadmm._linalg import DensePencil, Trial, line_search, materialise, regularised_inverse, run_if
+from jadmm._core import epsilon, from_real, gradient, like, norm, run_if, to_real
+from jadmm._linalg import DensePencil, Trial, line_search, materialise, regularised_inverse
 from jadmm._problem import Group
 from jadmm.solvers._parts._update import Result, Subproblem, Update
 from jadmm.solvers._parts._weights import hessian_product

@@ -96,3 +96,8 @@ def natural_penalty(units: Units, part: int = 0) -> Array:
     """The ratio of a multiplier's size to a variable's, in balanced units; 1 for a size that is unknown."""
     slope, length = units.slope[part], units.length[part]
     return jnp.where(slope > 0, slope, 1) / jnp.where(length > 0, length, 1)
+
+
+def first_penalty(units: Units) -> Array:
+    """The natural penalty of the first constraint."""
+    return natural_penalty(units, units.row_parts[0]) * squared(units.rows[0]) if units.rows else natural_penalty(units)

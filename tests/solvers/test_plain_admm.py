@@ -38,7 +38,7 @@ def late_run(problem, penalty):
     first, late = state._iterate, jnp.int32(HEURISTICS.last_review)
     parameters = first.parameters._replace(penalties=penalty * first.parameters.penalties)
     state = replace(state, _iterate=first._replace(iteration=late, next_review=late + 1, parameters=parameters))
-    sweep = solver._assemble(solver._program(problem), state._plan).sweep
+    sweep = solver._method(problem, state._plan).sweep
 
     def step(old, _):
         new = solver.step(problem, old)

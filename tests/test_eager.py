@@ -1,6 +1,9 @@
-"""An eager solve runs in stages, and must give what the single program under `jit` gives."""
+"""An eager solve runs its loop in Python, and must give what the single program under `jit` gives."""
 
+import functools
+import gc
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -8,10 +11,8 @@ import pytest
 
 from jadmm import Block, Problem, Status, models, solve, solvers
 from jadmm import functions as F
-from jadmm._core import QuickJit, unfused
+from jadmm._core import Stage, _compiling, unfused
 from jadmm._core._arrays import COSTLY_TO_REPEAT
-from jadmm._core._compiling import LARGE, LONG_INDEX
-from tests.jaxprs import equations
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 GENERATOR = np.random.default_rng(0)
@@ -19,11 +20,11 @@ A, b = GENERATOR.normal(size=(3, 5)), GENERATOR.normal(size=3)
 jitted = jax.jit(solve, static_argnames=("max_iter", "history"))
 
 
-def compiled_by(call, caplog):
+def compilations(call, caplog):
     caplog.clear()
     with jax.log_compiles():
-        result = call()
-    return result, sorted(re.findall(r"Compiling jit\((\w+)\)", caplog.text))
+        call()
+    return len(re.findall(r"Compiling jit\(", caplog.text))
 
 
 def assert_same(eager, traced):
@@ -59,34 +60,50 @@ def test_a_zero_solution_is_that_under_jit():
     assert_same(eager, jitted(problem, solvers.LADMPSAP(), **options))
 
 
-def test_a_solve_goes_on_from_its_reviews_with_one_compiled_loop(caplog):
+def test_a_slow_solve_goes_on_from_its_certificates():
     problem, solver = Problem([Block(F.L1Norm(), A)], b), solvers.LADMPSAP(1e-5)  # too low to make progress
-    eager, programs = compiled_by(lambda: solve(problem, solver, max_iter=211, history=True), caplog)
-    assert programs == ["_iterate", "_prepare", "_review"]
+    eager = solve(problem, solver, max_iter=211, history=True)
     assert (eager.status, eager.iterations) == (Status.MAX_ITERATIONS, 211)
     assert_same(eager, jitted(problem, solver, max_iter=211, history=True))
 
 
-def test_an_ordinary_solve_compiles_no_certificates(rng, caplog, monkeypatch):
-    monkeypatch.delattr("jadmm._optimality._monitor.proves_infeasible")
-    tall = rng.normal(size=(101, 8))
-    solution, programs = compiled_by(lambda: solve(models.lasso(tall, tall[:, 0], 10.0)), caplog)
-    assert solution.converged
-    assert programs == ["_iterate", "_prepare"]
+def test_only_what_a_solve_needs_is_compiled_and_only_once(caplog):
+    def run(rhs):
+        return lambda: solve(Problem([Block(F.L1Norm(), np.ones((1, 7)), domain=F.Box(0.0, 1.0))], [rhs]))
+
+    assert compilations(run(1.0), caplog) > 0 == compilations(run(2.0), caplog)
+    assert compilations(run(8.0), caplog) > 0 == compilations(run(9.0), caplog)  # those need a certificate
+
+
+@pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="it counts Linux's memory maps")
+@pytest.mark.long
+def test_a_sweep_over_shapes_keeps_only_the_last_programs(monkeypatch):
+    monkeypatch.setattr(_compiling, "_jitted", functools.lru_cache(8)(_compiling._jitted.__wrapped__))
+
+    def maps_after(sizes):
+        for size in sizes:
+            assert solve(models.lasso(np.eye(size), np.ones(size), 0.5)).converged
+        gc.collect()
+        return Path("/proc/self/maps").read_bytes().count(b"\n")
+
+    before, full, later = maps_after([]), maps_after([41, 42]), maps_after(range(43, 47))
+    assert later - full < (full - before) / 2
+
+
+@pytest.mark.parametrize("columns", [30, 2048])
+def test_watching_a_solve_does_not_change_it(columns, rng):
+    """With so many columns it runs on a working set."""
+    problem = models.lasso(rng.normal(size=(10, columns)), rng.normal(size=10), 1.0)
+    plain, watched = solve(problem), solve(problem, history=True, progress=True)
+    assert plain.iterations == watched.iterations == np.isfinite(watched.history.objective).sum()
+    np.testing.assert_allclose(watched.x["x"], plain.x["x"], atol=1e-12)
+    assert watched.history.objective[watched.iterations - 1] == watched.objective
 
 
 def test_a_closed_over_problem_is_solved_inside_jit():
     problem = Problem([Block(F.SquaredL2Norm(), A)], b)
     x = jax.jit(lambda: solve(problem, solvers.LADMPSAP(), tol=1e-9).x[0])()
     np.testing.assert_allclose(x, np.linalg.pinv(A) @ b, atol=1e-7)
-
-
-def test_a_history_does_not_repeat_the_test():
-    def products(**options):
-        traced = jax.make_jaxpr(lambda problem: solve(problem, **options))(models.basis_pursuit(A, b))
-        return sum(equation.primitive.name == "dot_general" for equation in equations(traced.jaxpr))
-
-    assert products(history=True) < products() + 4  # the test has at least four
 
 
 def test_stages_follow_a_precision_that_is_set_for_the_thread():
@@ -96,26 +113,13 @@ def test_stages_follow_a_precision_that_is_set_for_the_thread():
     np.testing.assert_allclose(solution.x[0], np.linalg.pinv(A) @ b, atol=1e-3)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.complex64])
-def test_the_quick_options_keep_the_digits_of_long_sums(dtype):
-    x = np.full(2**22, 0.1, dtype)
-    np.testing.assert_allclose(QuickJit(lambda x: (3 * x).sum())(x), 0.3 * len(x), rtol=1e-5)
-
-
-@pytest.mark.parametrize("size", [LONG_INDEX, LARGE])
-def test_the_compiler_takes_the_options_for_large_arrays(size, rng):
-    values, index = rng.normal(size=size), rng.integers(7, size=size)
-    sums = QuickJit(lambda values, index: jax.ops.segment_sum(values, index, 7))(values, index)
-    np.testing.assert_allclose(sums, np.bincount(index, values), rtol=1e-9)
-
-
 def test_the_compiler_takes_a_barrier_inside_a_small_loop():
     """XLA makes one kernel of such a loop, and has no code for a barrier that is left in it."""
 
     def halved(x):
         return jax.lax.while_loop(lambda x: x.sum() > 1, lambda x: unfused(x / 2) + unfused(0 * x), x)
 
-    np.testing.assert_array_equal(QuickJit(halved)(np.full(2, 8.0)), [0.5, 0.5])
+    np.testing.assert_array_equal(Stage(halved)(np.full(2, 8.0)), [0.5, 0.5])
 
 
 @pytest.mark.parametrize("transform", [lambda f: f, jax.vmap, lambda f: lambda x: jax.jvp(f, (x,), (x,))[1]])

@@ -1,4 +1,4 @@
-"""The driver under transformations, its warm starts and history, and the test that it stops by."""
+"""The loop of a solve under transformations, its warm starts and history, and the test that it stops by."""
 
 import jax
 import jax.numpy as jnp

@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from jadmm import operators as ops
-from jadmm._core import Numeric, as_array, is_traced, replace
-from jadmm.models._data import library
+from jadmm._core import Numeric, as_array, is_traced, namespace, replace
 
 DENSE_SHARE = 0.25  # of non-zeros, from which a dense product is the faster one
 
@@ -35,7 +34,7 @@ class SparseRows:
 
     @staticmethod
     def zero(height: int) -> SparseRows:
-        return SparseRows(np.zeros(height + 1, int), np.zeros(0, int), np.zeros(0))
+        return SparseRows(np.zeros(height + 1, int), np.zeros(0, int), np.zeros(0, np.float32))
 
     @staticmethod
     def stacked(parts: Sequence[SparseRows]) -> SparseRows:
@@ -44,7 +43,9 @@ class SparseRows:
             return parts[0]
         starts = np.cumsum(np.concatenate([[0], *(np.diff(part.starts) for part in parts)]))
         values = [part.values for part in parts]
-        return SparseRows(starts, np.concatenate([part.columns for part in parts]), library(values).concatenate(values))
+        return SparseRows(
+            starts, np.concatenate([part.columns for part in parts]), namespace(values).concatenate(values)
+        )
 
     @property
     def height(self) -> int:
@@ -82,7 +83,7 @@ def _picked(values: Numeric, indices: np.ndarray) -> Numeric:
 
 
 def _added(values: Numeric, owners: np.ndarray, count: int) -> Numeric:
-    totals = library(values).zeros(count, values.dtype)
+    totals = namespace(values).zeros(count, values.dtype)
     if is_traced(values):
         return totals.at[owners].add(values)
     np.add.at(totals, owners, values)

@@ -1,0 +1,179 @@
+"""The compiled parts of the loop. An eager solve compiles each when it first needs it."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jadmm._core import Numeric, PyTree, Stage, Static, cast, flags, replace, select
+from jadmm._optimality import Assessment, Mark, Monitor, assess, bends_down, estimated_errors, verdict
+from jadmm._problem import History, PrimalDual, Problem, Program, Solution, Status, Units, origin
+from jadmm._solve._task import Task
+from jadmm.solvers._base import Solver, Start, first_point
+from jadmm.solvers._parts._weights import first_penalty
+
+RUNNING = -1  # a status that never reaches a solution
+
+
+class Phase(NamedTuple):
+    plan: PyTree
+    state: PyTree
+
+
+class Prepared(NamedTuple):
+    """`status` is RUNNING if the data are sound. `penalty` stands in for the solver's own until its method has run."""
+
+    solvers: tuple[Solver, ...]
+    units: Units
+    first: Phase
+    status: Array
+    penalty: Array
+
+
+class Limits(NamedTuple):
+    """Where the steps pause for a test.
+
+    Attributes:
+        iterations: The present one, that from which the test is due, and that at which it is made in any case.
+        estimates: Those of the method below which the test should pass.
+        residuals: The primal and the dual one of the last test.
+    """
+
+    iterations: Numeric
+    estimates: Numeric
+    residuals: Numeric
+
+
+class Pause(NamedTuple):
+    point: PrimalDual
+    iteration: Array
+    estimates: Array
+    stopped: Array
+    history: History | None
+
+
+@Stage
+def prepare(task: Task, start: Start | None) -> Prepared:
+    problem, solvers = task.problem, task.solver._phases(task.problem)
+    program = solvers[0]._program(problem)
+    units, point, is_defined = first_point(program, start)
+    plan = solvers[0]._plan(program, units, point)
+    first = Phase(plan, solvers[0]._method(problem, plan).init(point, start))
+    finite, valid = map(jnp.logical_and, program.flags(), flags(task.solver))
+    status = jnp.where(finite & is_defined, jnp.where(valid, RUNNING, Status.INVALID_INPUT), Status.NON_FINITE)
+    penalty = jnp.nan if solvers[0] is task.solver else first_penalty(units)
+    return Prepared(solvers, units, first, status.astype(np.int32), cast(penalty, program.precision))
+
+
+@Stage
+def prepare_fallback(problem: Problem, solver: Solver, units: Units, point: PrimalDual, is_useful: Array) -> Phase:
+    """The fallback at the point if that `is_useful`, and otherwise at a cold start."""
+    program = solver._program(problem)
+    cold = replace(jax.tree.map(jnp.zeros_like, point), x=units.origin or origin(program).x)
+    point = replace(select(is_useful, point, cold), penalty=jnp.nan, copy_gap=0.0)
+    plan = solver._plan(program, units, point)
+    return Phase(plan, solver._method(problem, plan).init(point, None))
+
+
+@jax.jit
+def switching_threshold(problem: Problem, solver: Solver) -> Static[float]:
+    return Static(solver._switching_threshold(problem))
+
+
+@functools.partial(Stage, iterates=True, donate_argnums=(3, 4))
+def advance(
+    task: Task, units: Units, plan: PyTree, state: PyTree, history: History | None, limits: Limits
+) -> tuple[PyTree, Pause]:
+    """The steps of the task's method up to the next test."""
+    program, method = task.solver._program(task.problem), task.solver._method(task.problem, plan)
+    Carry = tuple[PyTree, Array, History | None]
+
+    def is_going(carry: Carry) -> Array:
+        (state, iteration, _), (first, due, last) = carry, limits.iterations
+        wants_test = iteration >= due
+        if (estimates := method.estimate(state)) is not None:
+            # A NaN calls for the test too.
+            wants_test = (wants_test & (estimates[0] < jnp.inf)) | ~jnp.any(estimates >= limits.estimates)
+        return (iteration < last) & ~(wants_test & (iteration > first)) & jnp.logical_not(method.stopped(state))
+
+    def step(carry: Carry) -> Carry:
+        state, iteration, history = carry
+        with jax.named_scope("iteration"):  # for profiles, and for reading the compiled program
+            state = method.step(state)
+        if history is not None:
+            point = method.point(state)
+            errors = estimated_errors(program, units, point, task.goal)
+            history = _recorded(history, iteration, History(program.objective(point.x), *errors[:2], point.penalty))
+        return state, iteration + 1, history
+
+    def between_updates(carry: Carry) -> Carry:
+        state, *rest = carry
+        state = jax.lax.cond(method.is_due(state), lambda: method.update(state, limits.residuals), lambda: state)
+        return jax.lax.while_loop(lambda c: is_going(c) & ~method.is_due(c[0]), step, (state, *rest))  # type: ignore[operator]
+
+    body = step if method.is_due(state) is None else between_updates
+    state, iteration, history = jax.lax.while_loop(is_going, body, (state, limits.iterations[0], history))
+    estimates = jnp.full(4, jnp.nan, program.precision) if (own := method.estimate(state)) is None else own
+    point = _uniform(program, method.point(state))
+    return state, Pause(point, iteration, estimates, jnp.asarray(method.stopped(state)), history)
+
+
+def _uniform(program: Program, point: PrimalDual) -> PrimalDual:
+    """The point with the same leaves and types, whichever method gave it."""
+    numbers = {name: cast(getattr(point, name), program.precision) for name in ("penalty", "copy_gap", "drift")}
+    pairs = zip(program.groups, point.subgradient or (), strict=False)
+    subgradient = point.subgradient and tuple(None if group.function._is_smooth else part for group, part in pairs)
+    return replace(point, subgradient=subgradient, inner_iterations=cast(point.inner_iterations, np.int32), **numbers)
+
+
+def _recorded(history: History, index: Array, values: History) -> History:
+    pairs = zip(history, values, strict=True)
+    return History(*(a.at[index].set(cast(v, a.dtype), mode="drop", wrap_negative_indices=False) for a, v in pairs))
+
+
+@Stage
+def test(task: Task, units: Units, point: PrimalDual, is_last: Array) -> Assessment:
+    program = task.solver._program(task.problem)
+    return assess(program, units, point, task.goal, is_last)
+
+
+@Stage
+def certify(task: Task, units: Units, point: PrimalDual, earlier: PrimalDual, monitor: Monitor, now: Mark) -> Array:
+    status = verdict(task.solver._program(task.problem), units, point, earlier, monitor, now)
+    return jnp.where(status == Status.MAX_ITERATIONS, RUNNING, status)
+
+
+@Stage
+def objective(task: Task, units: Units, point: PrimalDual, assessment: Assessment) -> Array:
+    program = task.solver._program(task.problem)
+    return program.objective(assessment.answer(program, units, point).x)
+
+
+@Stage
+def finish(
+    task: Task, start: Start | None, units: Units, state: PyTree, last: Pause, assessment: Assessment, status: Array
+) -> Solution:
+    program = task.solver._program(task.problem)
+    point, errors, layout = assessment.answer(program, units, last.point), assessment.errors, program.layout
+    is_concave = (status == Status.CONVERGED) & bends_down(program, units, point.x)
+    values = History(assessment.objective, errors.primal, errors.dual, point.penalty)
+    return Solution(
+        _x=program.to_user(point.x),
+        _dual=layout.by_constraint(point.dual),
+        status=jnp.where(is_concave, Status.INVALID_INPUT.value, status),
+        iterations=last.iteration,
+        inner_iterations=point.inner_iterations,
+        objective=assessment.objective,
+        primal_residual=errors.primal,
+        dual_residual=errors.dual,
+        gap=errors.gap,
+        penalty=point.penalty,
+        history=last.history and _recorded(last.history, last.iteration - 1, values),
+        state=task.solver._restart(program, start, state, point),
+        _order=(layout.names, layout.constraints),
+    )
