@@ -9,7 +9,7 @@ import pytest
 from jadmm import Block, Problem, Status, Variable, kkt_residuals, minimize, models, solve, solvers
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._linalg import Factor, Gram, QuadraticForm, fixed_pencil
+from jadmm._linalg import Factor, Gram, QuadraticForm, fixed_solver
 from jadmm._solve._row_space import in_row_spaces
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
@@ -93,7 +93,7 @@ def test_a_gradient_agrees_with_the_closed_form():
 def test_thin_factors_on_two_axes_solve_a_sylvester_equation(rows, rng):
     left, right, x = (rng.normal(size=(*shape, 2)) @ [1, 1j] for shape in ((rows[0], 6), (rows[1], 7), (6, 7)))
     gram = Gram(0.3, (Factor(jnp.array(left), 0), Factor(jnp.array(right), 1)))
-    pencil = fixed_pencil([QuadraticForm(gram)], jax.ShapeDtypeStruct(x.shape, x.dtype), None)
-    assert len(pencil.spectrum.bases[0]) == 2
-    y = pencil.solve(None, [1.0], x)
+    linear_solver = fixed_solver([QuadraticForm(gram)], jax.ShapeDtypeStruct(x.shape, x.dtype), None)
+    assert len(linear_solver.spectrum.bases[0]) == 2
+    y = linear_solver.solve(None, [1.0], x)
     np.testing.assert_allclose(0.3 * y + left.conj().T @ left @ y + y @ (right.conj().T @ right).T, x, atol=1e-12)

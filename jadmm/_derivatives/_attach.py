@@ -18,7 +18,7 @@ from jadmm._problem import (
     Restart,
     Solution,
     lift,
-    measure_units,
+    measure_scaling,
     narrowed,
     widened,
     with_smooth_functions_moved,
@@ -101,7 +101,7 @@ def _anchor(
     # `Start` clears non-finite values, which a failed solve has to keep.
     parts = zip(written.gather(x), point.x, written.blocks, strict=True)
     point = replace(point, x=tuple(own if run else slack for own, slack, run in parts), dual=dual)
-    test = KKTTest(written, measure_units(written, point.x), point, settled=0.0)
+    test = KKTTest(written, measure_scaling(written, point.x), point, settled=0.0)
     program, steps, found = test.program, test.steps(), test.normals
     lifted = lift(program)
     point = lifted.restrict(replace(point, normal=found))

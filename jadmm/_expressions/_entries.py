@@ -52,7 +52,7 @@ def _entries(linear: Operator, shape: Shape, most: int) -> Entries:
             parts, targets = zip(*(_entries(term, shape, most) for term in linear.terms), strict=True)
             return added(parts), targets[0]
         case Concatenation():
-            found = [part and _entries(part, shape, most) for part in linear.operators]
+            found = [None if part is None else _entries(part, shape, most) for part in linear.operators]
             like, axis = next(filter(None, found))[1], linear.axis
             target = (*like[:axis], sum(linear.lengths), *like[axis + 1 :])
             places = np.split(_positions(target), np.cumsum(linear.lengths)[:-1], axis)
@@ -79,9 +79,11 @@ def _entries(linear: Operator, shape: Shape, most: int) -> Entries:
             _require(linear.A.size <= most)
             matrix, is_left = on_host(linear.A), isinstance(linear, Matrix)
             matrix = matrix if is_left else matrix.T
-            at = np.nonzero(np.ones(matrix.shape) if is_traced(matrix) else matrix)
+            rows, columns = at = np.nonzero(np.ones(matrix.shape) if is_traced(matrix) else matrix)
             axis = max(len(shape) - 1 - is_left, 0)
-            return _along(shape, axis, len(matrix), *at, matrix.ravel() if is_traced(matrix) else matrix[at], most)
+            return _along(
+                shape, axis, len(matrix), rows, columns, matrix.ravel() if is_traced(matrix) else matrix[at], most
+            )
         case Sparse() if not is_traced((linear.rows, linear.columns)):
             rows, columns = np.asarray(linear.rows), np.asarray(linear.columns)
             _require(rows.max(initial=0) < linear.shape[0])  # beyond that lies padding

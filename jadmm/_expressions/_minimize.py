@@ -78,7 +78,7 @@ def minimize(
         container=container,
         keys=tuple(written),
     )
-    return Problem(blocks, rhs or None)._stated(statement)
+    return Problem(blocks, rhs or None)._with_statement(statement)
 
 
 def _listed(constraints: object) -> tuple[type | None, dict[Hashable, Constraint]]:

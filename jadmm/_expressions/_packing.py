@@ -137,7 +137,7 @@ class Stacks:
         for affine in maps:
             pairs = affine.operators.items()
             candidates -= {x for x, linear in pairs if x in candidates and entries_of(linear, x.shape, SMALL) is None}
-        places, names = {}, {x.name for x in types.unknowns}
+        places, names = dict[Unknown, tuple[Unknown, int]](), {x.name for x in types.unknowns}
         for run in crowds((x for x in types.unknowns if x in candidates), kind):
             if len(run) > 1 and (name := f"{run[0].name}…{run[-1].name}") not in names:
                 stack = Unknown(name, (len(run), *run[0].shape), jnp.iscomplexobj(types.of_variable(run[0])))

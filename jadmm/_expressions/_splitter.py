@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 import dataclasses
 import itertools
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -109,7 +109,7 @@ class Splitter:
         types = self.types
         alike = [batched(run, types) for run in crowds(atoms, lambda atom: kind_of(atom, types))]
 
-        def similar(atom: Atom) -> Hashable:
+        def similar(atom: Atom) -> tuple[object, ...]:
             return type(atom.function), types.of_value(atom.argument).dtype, frozenset(atom.argument.operators)
 
         for run in crowds([atom for atom in alike if not self._absorbs(atom)], similar):

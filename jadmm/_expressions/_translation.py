@@ -34,7 +34,7 @@ def as_written(problem: Problem, solution: Solution) -> Solution:
         if is_traced(statement.constant):  # `minimize` has checked any other
             status = jnp.where(jnp.isfinite(statement.constant), solution.status, Status.NON_FINITE.value)
             solution = replace(solution, status=status)
-    batch, duals, variables = solution.status.shape, {}, {}
+    batch, duals, variables = solution.status.shape, dict[int, Array](), dict[str, Array]()
     for multiplier, shares in zip(multipliers, statement.shares, strict=True):
         positions, shapes = zip(*shares, strict=True)
         duals |= zip(positions, _pieces(multiplier, batch, shapes), strict=True)

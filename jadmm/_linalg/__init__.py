@@ -1,9 +1,17 @@
 """Factorisations, the structure of Gram matrices, and iterative methods on plain arrays."""
 
 from jadmm._linalg._banded import WIDEST_BAND, Band, band_of, narrowest_band
+from jadmm._linalg._choice import (
+    FEW_UNKNOWNS,
+    LARGEST_FACTORED,
+    LARGEST_FORMED,
+    cheapest_solver,
+    dense_solver,
+    factorisations,
+    fixed_solver,
+)
 from jadmm._linalg._cosine import mirrored
 from jadmm._linalg._costs import entries, forming_cost, is_cheap_to_form, is_mostly_sparse
-from jadmm._linalg._definite import FEW_UNKNOWNS, Map, band_solver, cholesky_solver, factorisations
 from jadmm._linalg._dense import (
     adjoint_product,
     cholesky,
@@ -18,17 +26,15 @@ from jadmm._linalg._dense import (
 from jadmm._linalg._gram import Factor, Gram, Transform, along, diagonalise, materialise, total
 from jadmm._linalg._line_search import Trial, line_search
 from jadmm._linalg._minimise import conjugate_gradients, lbfgs, proximal_gradient
-from jadmm._linalg._pencil import (
-    LARGEST_FACTORED,
-    LARGEST_FORMED,
-    BandedPencil,
-    DensePencil,
-    Pencil,
+from jadmm._linalg._solvers import (
+    BandedSolver,
+    DenseSolver,
+    LinearSolver,
+    Map,
     QuadraticForm,
-    cheapest_pencil,
+    band_solver,
+    cholesky_solver,
     combination,
-    dense_pencil,
-    fixed_pencil,
     regularised_inverse,
 )
 
@@ -38,12 +44,12 @@ __all__ = [
     "LARGEST_FORMED",
     "WIDEST_BAND",
     "Band",
-    "BandedPencil",
-    "DensePencil",
+    "BandedSolver",
+    "DenseSolver",
     "Factor",
     "Gram",
+    "LinearSolver",
     "Map",
-    "Pencil",
     "QuadraticForm",
     "Transform",
     "Trial",
@@ -51,17 +57,17 @@ __all__ = [
     "along",
     "band_of",
     "band_solver",
-    "cheapest_pencil",
+    "cheapest_solver",
     "cholesky",
     "cholesky_solver",
     "combination",
     "conjugate_gradients",
-    "dense_pencil",
+    "dense_solver",
     "diagonalise",
     "eigh",
     "entries",
     "factorisations",
-    "fixed_pencil",
+    "fixed_solver",
     "forming_cost",
     "hermitian",
     "is_cheap_to_form",

@@ -20,10 +20,10 @@ from jadmm._problem import (
     PrimalDual,
     Problem,
     Program,
-    Units,
+    Scaling,
     balanced_length,
     largest_by_part,
-    measure_units,
+    measure_scaling,
     rms,
 )
 
@@ -52,12 +52,12 @@ class Assessment(NamedTuple):
         """Whether the errors are only estimates."""
         return self.objective != self.objective
 
-    def answer(self, program: Program, units: Units, point: PrimalDual) -> PrimalDual:
+    def answer(self, program: Program, scaling: Scaling, point: PrimalDual) -> PrimalDual:
         """The point that has these errors."""
-        return _with_zeros(program, units, point, self.zeroed)
+        return _with_zeros(program, scaling, point, self.zeroed)
 
 
-def assess(program: Program, units: Units, point: PrimalDual, goal: Goal, always_exact: Array | bool) -> Assessment:
+def assess(program: Program, scaling: Scaling, point: PrimalDual, goal: Goal, always_exact: Array | bool) -> Assessment:
     """The errors of a point: exact, or in a large problem only estimated unless they pass or it is `always_exact`.
 
     A sequence that tends to 0 keeps a relative error of 1. So where x or the multiplier is within `tol` of 0,
@@ -65,7 +65,7 @@ def assess(program: Program, units: Units, point: PrimalDual, goal: Goal, always
     """
     tol, is_large = goal.tol, sum(group.struct.size for group in program.groups) > SMALL_PROBLEM
     is_filtered = point.subgradient is not None and (is_large or goal.is_gap)
-    distances = unfused(_distances_from_zero(program, units, point))
+    distances = unfused(_distances_from_zero(program, scaling, point))
     proposed = distances <= tol
     can_move = jnp.any(proposed & (distances != 0), axis=1)
 
@@ -79,7 +79,7 @@ def assess(program: Program, units: Units, point: PrimalDual, goal: Goal, always
         """The carry is the choice to try and the best one so far, then the best one's figures."""
         (choice, best_choice), best = carry
         zeroed = unfused(zeroed_by(choice))
-        test = KKTTest(program, units, unfused(_with_zeros(program, units, point, zeroed)))
+        test = KKTTest(program, scaling, unfused(_with_zeros(program, scaling, point, zeroed)))
 
         def exact() -> Array:
             objective = program.objective(test.point.x)
@@ -115,39 +115,43 @@ def assess(program: Program, units: Units, point: PrimalDual, goal: Goal, always
     return Assessment(Errors(*best[:3]), best[3], best[4], zeroed_by(choice), is_finite)
 
 
-def estimated_errors(program: Program, units: Units, point: PrimalDual, goal: Goal) -> Errors:
+def estimated_errors(program: Program, scaling: Scaling, point: PrimalDual, goal: Goal) -> Errors:
     """The errors at the least cost, which is that of the exact test if the solver gives no subgradients."""
     if point.subgradient is None:
-        return assess(program, units, point, goal, True).errors
-    return KKTTest(program, units, point).capped(jnp.inf).estimate()
+        return assess(program, scaling, point, goal, True).errors
+    return KKTTest(program, scaling, point).capped(jnp.inf).estimate()
 
 
-def _distances_from_zero(program: Program, units: Units, point: PrimalDual) -> Array:
+def _distances_from_zero(program: Program, scaling: Scaling, point: PrimalDual) -> Array:
     """For each part, the size of x and of the multiplier in the data's units; −1 for a multiplier with no objective."""
-    entries = zip(program.groups, units.gains, units.group_parts, point.normal or (None,) * len(point.x), strict=True)
-    prices = [(rms(dual) / row, part) for dual, row, part in zip(point.dual, units.rows, units.row_parts, strict=True)]
+    entries = zip(
+        program.groups, scaling.gains, scaling.group_parts, point.normal or (None,) * len(point.x), strict=True
+    )
+    prices = [
+        (rms(dual) / row, part) for dual, row, part in zip(point.dual, scaling.rows, scaling.row_parts, strict=True)
+    ]
     prices += [(rms(jnp.abs(n) / group.spread(gain)), part) for group, gain, part, n in entries if n is not None]
-    largest = largest_by_part((p[0] for p in prices), (p[1] for p in prices), len(units.length), program.precision)
-    price, length = jnp.stack(largest), jnp.stack(balanced_length(program, units, point.x))
-    return jnp.stack([divide(length, jnp.stack(units.length), length), divide(price, jnp.stack(units.slope), -1)])
+    largest = largest_by_part((p[0] for p in prices), (p[1] for p in prices), len(scaling.length), program.precision)
+    price, length = jnp.stack(largest), jnp.stack(balanced_length(program, scaling, point.x))
+    return jnp.stack([divide(length, jnp.stack(scaling.length), length), divide(price, jnp.stack(scaling.slope), -1)])
 
 
-def _with_zeros(program: Program, units: Units, point: PrimalDual, zeroed: Array) -> PrimalDual:
+def _with_zeros(program: Program, scaling: Scaling, point: PrimalDual, zeroed: Array) -> PrimalDual:
     def cleared(arrays: PyTree, parts: tuple[int, ...], row: int) -> PyTree:
         pairs = zip(arrays or (), parts, strict=False)
         return arrays and tuple(select(zeroed[row, part], optax.tree.zeros_like(a), a) for a, part in pairs)
 
-    x = list(cleared(point.x, units.group_parts, 0))
-    for index, (group, run, part) in enumerate(zip(program.groups, program.blocks, units.group_parts, strict=True)):
+    x = list(cleared(point.x, scaling.group_parts, 0))
+    for index, (group, run, part) in enumerate(zip(program.groups, program.blocks, scaling.group_parts, strict=True)):
         if not run:  # a slack takes up all of its bound
             (k,) = group.operators
             x[index] = jnp.where(zeroed[0, part], jnp.maximum(program.layout.senses[k] * program.rhs[k], 0), x[index])
     return replace(
         point,
         x=tuple(x),
-        dual=cleared(point.dual, units.row_parts, 1),
-        normal=cleared(point.normal, units.group_parts, 1),
-        subgradient=cleared(point.subgradient, units.group_parts, 1),
+        dual=cleared(point.dual, scaling.row_parts, 1),
+        normal=cleared(point.normal, scaling.group_parts, 1),
+        subgradient=cleared(point.subgradient, scaling.group_parts, 1),
         copy_gap=jnp.where(jnp.any(zeroed[0]), 0, point.copy_gap),
     )
 
@@ -183,4 +187,4 @@ def _errors(problem: Problem, x: Arrays, dual: Arrays, goal: Goal | None) -> Err
         program = problem._program()
         point = PrimalDual(program.with_slack(program.gather(x)), dual)
         goal = goal or Goal(cast(NEGLIGIBLE, program.precision))
-        return assess(program, measure_units(program, point.x), point, goal, True).errors
+        return assess(program, measure_scaling(program, point.x), point, goal, True).errors

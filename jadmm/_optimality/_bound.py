@@ -130,12 +130,12 @@ def _is_finite_everywhere(member: Group) -> bool:
 
 def _least_move(test: KKTTest, free: list[int], rows: list[int], residual: Arrays) -> dict[int, Array]:
     """The shortest move of the `free` groups, in balanced units, that cancels the `residual` of some constraints."""
-    program, units, structs = test.written, test.units, [residual[k] for k in rows]
-    weights = [divide(1, units.row_gains[k]) for k in rows]
+    program, scaling, structs = test.written, test.scaling, [residual[k] for k in rows]
+    weights = [divide(1, scaling.row_gains[k]) for k in rows]
 
     def moves(vector: Array) -> dict[int, Array]:
         dual = dict(zip(rows, map(jnp.multiply, weights, unflatten_real(vector, structs)), strict=True))
-        gains = {i: program.groups[i].spread(units.gains[i]) * units.column_shapes[i] for i in free}
+        gains = {i: program.groups[i].spread(scaling.gains[i]) * scaling.column_shapes[i] for i in free}
         return {i: within(program.groups[i], rows).adjoint(dual) / gain / gain for i, gain in gains.items()}
 
     def weighted(arrays: Arrays) -> Array:

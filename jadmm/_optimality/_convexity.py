@@ -9,12 +9,12 @@ from jax import Array
 from jadmm._core import inner, noise
 from jadmm._linalg import hermitian
 from jadmm._optimality._scales import NUDGE
-from jadmm._problem import Arrays, Program, Units, may_be_undefined, projected, with_smooth_functions_moved
+from jadmm._problem import Arrays, Program, Scaling, may_be_undefined, projected, with_smooth_functions_moved
 
 CHORDS = 4  # random ones, each tried whole and then along its entries that bend down
 
 
-def bends_down(program: Program, units: Units, x: Arrays) -> Array | bool:
+def bends_down(program: Program, scaling: Scaling, x: Arrays) -> Array | bool:
     """Whether ⟨∇g(z) − ∇g(x), z − x⟩ < 0 beyond rounding, for one of a few points z of the domains near x."""
     program = with_smooth_functions_moved(program)
     if not may_be_undefined(program):
@@ -23,8 +23,8 @@ def bends_down(program: Program, units: Units, x: Arrays) -> Array | bool:
 
     def random_move(index: int, seed: Array) -> Array:
         group, part = program.groups[index], x[index]
-        length = units.length[units.group_parts[index]]
-        usual = group.spread(jnp.where(length > 0, length, 1) / units.gains[index]) / units.column_shapes[index]
+        length = scaling.length[scaling.group_parts[index]]
+        usual = group.spread(jnp.where(length > 0, length, 1) / scaling.gains[index]) / scaling.column_shapes[index]
         move = NUDGE * jnp.where(part == 0, usual, jnp.abs(part)) * noise(part, CHORDS * index + seed)
         # A function such as −log det is convex on symmetric matrices alone.
         is_square = group.source.ndim > 1 and part.shape[-1] == part.shape[-2]

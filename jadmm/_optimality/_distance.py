@@ -12,11 +12,11 @@ from jax import Array, ShapeDtypeStruct
 from jadmm._core import divide, epsilon, finite_or, flatten_real, norm, real_size, unflatten_real
 from jadmm._linalg import FEW_UNKNOWNS, eigh, is_cheap_to_form, materialise
 from jadmm._optimality._scales import ROUNDING, Scale
-from jadmm._problem import Arrays, PrimalDual, Program, Units, rms
+from jadmm._problem import Arrays, PrimalDual, Program, Scaling, rms
 
 
 def newton_distance(
-    program: Program, units: Units, point: PrimalDual, length: Arrays, gradient: Arrays, scales: Sequence[Scale]
+    program: Program, scaling: Scaling, point: PrimalDual, length: Arrays, gradient: Arrays, scales: Sequence[Scale]
 ) -> Array:
     """The relative length of a Newton step on the augmented Lagrangian, in the variables with no kink or bound.
 
@@ -32,9 +32,11 @@ def newton_distance(
         return jnp.zeros((), program.precision)
 
     def penalty(k: int) -> Array:
-        part, gain = units.row_parts[k], units.row_gains[k]
-        price = jnp.maximum(rms(point.dual[k] * gain), units.slope[part])
-        return divide(divide(price, jnp.where(length[part] > 0, length[part], units.length[part]), price), gain * gain)
+        part, gain = scaling.row_parts[k], scaling.row_gains[k]
+        price = jnp.maximum(rms(point.dual[k] * gain), scaling.slope[part])
+        return divide(
+            divide(price, jnp.where(length[part] > 0, length[part], scaling.length[part]), price), gain * gain
+        )
 
     def multiply(vector: Array) -> Array:
         parts = dict(zip(free, unflatten_real(vector, structs), strict=True))
@@ -46,12 +48,12 @@ def newton_distance(
     bend = jax.linearize(lambda x: program.smooth_gradient(x)[1], point.x)[1]
     hessian = finite_or(materialise(multiply, ShapeDtypeStruct((size,), program.precision)))
     sizes = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
-    scaling, rounding = divide(1, sizes), epsilon(program.precision)
-    values, vectors = eigh(scaling[:, None] * hessian * scaling)
+    inverse, rounding = divide(1, sizes), epsilon(program.precision)
+    values, vectors = eigh(inverse[:, None] * hessian * inverse)
 
     terms = [jnp.broadcast_to(scales[index].terms, point.x[index].shape).astype(point.x[index].dtype) for index in free]
-    reach = norm(sizes * flatten_real(structs)) + norm(scaling * flatten_real(terms))
-    slopes = jnp.abs((scaling * flatten_real([gradient[index] for index in free])) @ vectors)
+    reach = norm(sizes * flatten_real(structs)) + norm(inverse * flatten_real(terms))
+    slopes = jnp.abs((inverse * flatten_real([gradient[index] for index in free])) @ vectors)
     noise = math.sqrt(size) * jnp.where(values < _flattest(program, free) * values[-1], program.rounding, rounding)
     return divide(norm(jnp.maximum(slopes - noise * reach, 0) / jnp.maximum(values, ROUNDING * rounding)), reach)
 

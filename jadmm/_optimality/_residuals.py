@@ -22,7 +22,7 @@ from jadmm._problem import (
     Group,
     PrimalDual,
     Program,
-    Units,
+    Scaling,
     balanced_length,
     credible_sizes,
     member_rms,
@@ -100,18 +100,18 @@ class KKTTest:
     A domain's normal that the solver does not give is found until it has `settled` to that share of the residual.
     """
 
-    def __init__(self, program: Program, units: Units, point: PrimalDual, settled: float = 1e-3) -> None:
+    def __init__(self, program: Program, scaling: Scaling, point: PrimalDual, settled: float = 1e-3) -> None:
         self.written, self.program = program, with_smooth_functions_moved(program)
-        self.units, self.point = units, point
+        self.scaling, self.point = scaling, point
         self.floor = _scales.fractions(program.precision).floor
-        self.length = balanced_length(self.program, units, point.x)
-        self.residual, self.rows = unfused(_scales.row_scales(self.program, units, point.x, self.length))
+        self.length = balanced_length(self.program, scaling, point.x)
+        self.residual, self.rows = unfused(_scales.row_scales(self.program, scaling, point.x, self.length))
         self.smooth_value, self.slopes = self.program.smooth_gradient(point.x)
         pulls = self.program.adjoint(point.dual)
         self.gradient = tuple(map(jnp.add, pulls, self.slopes))
         self.normals = tuple(self._normal(index, settled) for index in range(len(pulls)))
         forces = [[f for f in forces if f is not None] for forces in zip(pulls, self.slopes, self.normals, strict=True)]
-        self.columns = _scales.column_scales(self.program, units, point.dual, forces)
+        self.columns = _scales.column_scales(self.program, scaling, point.dual, forces)
         self.magnitudes, self.prices = tuple(map(jnp.abs, point.x)), tuple(map(jnp.abs, point.dual))
 
     @property
@@ -120,16 +120,16 @@ class KKTTest:
 
     def capped(self, objective: Numeric) -> KKTTest:
         """The test with scales that the point cannot inflate."""
-        program, units, test = self.program, self.units, copy.copy(self)
+        program, scaling, test = self.program, self.scaling, copy.copy(self)
         size = jnp.fmin(jnp.abs(objective), self._variation(self._reported()))
-        lengths, prices = credible_sizes(program, units, self.length, size)
+        lengths, prices = credible_sizes(program, scaling, self.length, size)
         test.rows, test.columns, magnitudes, duals = [], [], [], []
-        for k, (row, rhs, part) in enumerate(zip(self.rows, program.rhs, units.row_parts, strict=True)):
-            gain = jnp.where(units.row_gains[k] > 0, units.row_gains[k], 1 / units.rows[k])
+        for k, (row, rhs, part) in enumerate(zip(self.rows, program.rhs, scaling.row_parts, strict=True)):
+            gain = jnp.where(scaling.row_gains[k] > 0, scaling.row_gains[k], 1 / scaling.rows[k])
             test.rows.append(row.capped(jnp.abs(rhs) + lengths[part] * gain, math.sqrt(rhs.size)))
             duals.append(jnp.minimum(self.prices[k], prices[part] / gain))
-        for i, (column, group, part) in enumerate(zip(self.columns, program.groups, units.group_parts, strict=True)):
-            gain = group.spread(units.gains[i]) * units.column_shapes[i]
+        for i, (column, group, part) in enumerate(zip(self.columns, program.groups, scaling.group_parts, strict=True)):
+            gain = group.spread(scaling.gains[i]) * scaling.column_shapes[i]
             test.columns.append(column.capped(jnp.abs(self.slopes[i]) + prices[part] * gain, math.sqrt(group.size)))
             magnitudes.append(jnp.minimum(self.magnitudes[i], lengths[part] / gain))
         test.magnitudes, test.prices = tuple(magnitudes), tuple(duals)
@@ -140,7 +140,7 @@ class KKTTest:
         known = self.point.normal[index] if self.point.normal else None
         if group.domain is None or known is not None:
             return known
-        slope = self.units.group_slopes[index] * self.units.gains[index]
+        slope = self.scaling.group_slopes[index] * self.scaling.gains[index]
         size = jnp.maximum(group.norms(gradient), math.sqrt(group.size) * slope)
         step = self.step(index, group.spread(jnp.where(size > 0, size, 1)), by_entry=False)
         return group.map(functools.partial(domain_normal, settled=settled), self.point.x[index], gradient, step)
@@ -154,7 +154,7 @@ class KKTTest:
 
     def rough_scales(self) -> list[Scale]:
         """The scales of stationarity, with the lenient floors that cost nothing."""
-        return self._floored(_scales.data_slopes(self.program, self.units))
+        return self._floored(_scales.data_slopes(self.program, self.scaling))
 
     def _reported(self) -> list[Stationarity]:
         """Each block's stationarity by the solver's own subgradients."""
@@ -184,7 +184,7 @@ class KKTTest:
     def exact(self, objective: Array) -> Errors:
         """The errors from the problem and the point alone, for a test that is `capped`."""
         point = self.point
-        bends, floors = _scales.curvature_slopes(self.program, self.units, point.x, self.length)
+        bends, floors = _scales.curvature_slopes(self.program, self.scaling, point.x, self.length)
         scales = list(map(self._curved, self.program.groups, self._floored(floors), bends))
 
         def block(index: int) -> Stationarity:
@@ -195,7 +195,7 @@ class KKTTest:
             return group.map(stationarity, point.x[index], gradient, step, normal)
 
         errors = self._errors(list(map(block, range(len(point.x)))), scales, objective)
-        distance = newton_distance(self.program, self.units, point, self.length, self.gradient, scales)
+        distance = newton_distance(self.program, self.scaling, point, self.length, self.gradient, scales)
         # Outside the domain of a logarithm, its gradient is still finite.
         gap = jnp.where(jnp.isfinite(self.smooth_value), errors.gap, jnp.inf)
         return Errors(errors.primal, jnp.maximum(errors.dual, jnp.minimum(distance, 1) / DISTANCE), gap)
@@ -223,17 +223,17 @@ class KKTTest:
                 # Rounding to single precision tilts the flat directions, and nothing would stop x along them.
                 tilt = self.program.rounding * (terms + floor)
                 divisor = divisor + math.sqrt(group.size) * tilt / default_tolerance(floor.dtype)
-            slope = self.units.slope[self.units.group_parts[index]]
-            tiny = epsilon(floor.dtype) ** 2 * jnp.where(slope > 0, slope, 1) * group.spread(self.units.gains[index])
+            slope = self.scaling.slope[self.scaling.group_parts[index]]
+            tiny = epsilon(floor.dtype) ** 2 * jnp.where(slope > 0, slope, 1) * group.spread(self.scaling.gains[index])
             return Scale(jnp.where(divisor > 0, divisor, tiny), jnp.where(divisor > 0, terms + floor, tiny), typical)
 
         return unfused(list(map(scale, range(len(floors)))))
 
     def step(self, index: int, divisor: Array, by_entry: bool = True) -> Array:
         """The step that a gradient as large as its scale needs to move x by its own size."""
-        group, part, x = self.program.groups[index], self.units.group_parts[index], self.point.x[index]
-        length = jnp.where(self.length[part] > 0, self.length[part], self.units.length[part])
-        length = CANCELLED_STEP * jnp.where(length > 0, length, 1) / self.units.gains[index]
+        group, part, x = self.program.groups[index], self.scaling.group_parts[index], self.point.x[index]
+        length = jnp.where(self.length[part] > 0, self.length[part], self.scaling.length[part])
+        length = CANCELLED_STEP * jnp.where(length > 0, length, 1) / self.scaling.gains[index]
         divisor = jnp.broadcast_to(divisor, x.shape)
         whole = jnp.max(divisor, axis=tuple(range(len(group.batch), x.ndim)))
         if not (by_entry and all(term._is_elementwise for term in (group.function, group.domain) if term)):
@@ -256,9 +256,9 @@ class KKTTest:
             return jnp.max(square), _pairing(*map(jnp.sum, products)), jnp.sum(terms)
 
         rows = zip(self.residual, self.rows, self.point.dual, self.prices, strict=True)
-        by_row = [totals(sums, residual, residual, *rest) for residual, *rest in rows]
+        by_row = [totals(sums, residual, residual, scale, dual, price) for residual, scale, dual, price in rows]
         columns = zip(program.groups, blocks, scales, self.point.x, self.magnitudes, strict=True)
-        by_column = [totals(group.several_sums, block.size, block.error, *rest) for group, block, *rest in columns]
+        by_column = [totals(g.several_sums, own.size, own.error, scale, x, size) for g, own, scale, x, size in columns]
         primal, dual = (jnp.sqrt(self._largest(own[0] for own in found)) for found in (by_row, by_column))
         if not self.has_objective:
             return Errors(primal, dual, jnp.zeros_like(dual))

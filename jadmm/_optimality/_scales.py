@@ -12,7 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jadmm._core import divide, epsilon, finite_or, geometric_mean, inner, is_double, noise, squared, sums
-from jadmm._problem import Arrays, Group, Program, Units, by_part
+from jadmm._problem import Arrays, Group, Program, Scaling, by_part
 from jadmm.functions._restriction import Restricted
 
 OWN_SIZE = 30  # an entry whose terms are this much smaller than the others' is held to its own size
@@ -75,7 +75,7 @@ def _scrambled(x: Array, seed: int) -> Array:
     return jnp.where(noise(jax.ShapeDtypeStruct(x.shape, jnp.float32), seed) > 0, x, -x)
 
 
-def row_scales(program: Program, units: Units, x: Arrays, length: Arrays) -> tuple[Arrays, list[Scale]]:
+def row_scales(program: Program, scaling: Scaling, x: Arrays, length: Arrays) -> tuple[Arrays, list[Scale]]:
     """Ax − b and its scale, for each constraint."""
     cancelled, floor = fractions(program.precision)
     images = list(map(Group.forward, program.groups, x))
@@ -84,84 +84,86 @@ def row_scales(program: Program, units: Units, x: Arrays, length: Arrays) -> tup
     demanded = program.residual(program.total(image for i, image in enumerate(images) if i not in written))
 
     def scale(k: int) -> Scale:
-        part, count = units.row_parts[k], math.sqrt(program.rhs[k].size)
+        part, count = scaling.row_parts[k], math.sqrt(program.rhs[k].size)
         shared = [i for i in written if program.groups[i].sharing(k) > 1 and k not in (program.groups[i].columns or ())]
         whole = [images[i][k] for i in written if k in images[i] and i not in shared]
         squares = sums(*map(squared, (demanded[k], cancelled * uncancelled[k], *whole)))
-        sizes = [jnp.sqrt(functools.reduce(jnp.maximum, squares)), floor * count * length[part] / units.rows[k]]
+        sizes = [jnp.sqrt(functools.reduce(jnp.maximum, squares)), floor * count * length[part] / scaling.rows[k]]
         sizes += [jnp.max(program.groups[i].norms(program.groups[i].images(k, x[i]))) for i in shared]
         terms = jnp.abs(demanded[k]) + jnp.abs(uncancelled[k])
-        typical = units.row_gains[k] * _least_known(units.demand[part], length[part])
+        typical = scaling.row_gains[k] * _least_known(scaling.demand[part], length[part])
         return Scale(entry_scale(functools.reduce(jnp.maximum, sizes), terms, typical, count), terms, typical)
 
     return program.residual(program.total(images)), list(map(scale, range(len(program.rhs))))
 
 
-def column_scales(program: Program, units: Units, dual: Arrays, forces: list[list[Array]]) -> list[Scale]:
+def column_scales(program: Program, scaling: Scaling, dual: Arrays, forces: list[list[Array]]) -> list[Scale]:
     """The scale of stationarity for each group, from the `forces` that its function's subgradient must balance."""
     cancelled = fractions(program.precision).cancelled
     uncancelled = program.adjoint([_scrambled(part, k) for k, part in enumerate(dual)])
     squares = [
         group.several_sums(squared(part / group.spread(gain)), *map(squared, own))
-        for group, part, gain, own in zip(program.groups, uncancelled, units.gains, forces, strict=True)
+        for group, part, gain, own in zip(program.groups, uncancelled, scaling.gains, forces, strict=True)
     ]
     mean_squares = (jnp.mean(own[0]) / group.size for group, own in zip(program.groups, squares, strict=True))
-    price = tuple(map(jnp.sqrt, by_part(units, mean_squares)))
+    price = tuple(map(jnp.sqrt, by_part(scaling, mean_squares)))
 
     def scale(i: int) -> Scale:
         group, count = program.groups[i], math.sqrt(program.groups[i].size)
-        usual = units.gains[i] * price[units.group_parts[i]]
+        usual = scaling.gains[i] * price[scaling.group_parts[i]]
         whole = jnp.maximum(jnp.sqrt(functools.reduce(jnp.maximum, squares[i][1:])), cancelled * count * usual)
         terms = sum(map(jnp.abs, forces[i]), jnp.abs(uncancelled[i]))
-        shared = group.spread(usual) * units.column_shapes[i]
-        typical = _least_known(units.column_slopes[i], shared)
+        shared = group.spread(usual) * scaling.column_shapes[i]
+        typical = _least_known(scaling.column_slopes[i], shared)
         return Scale(entry_scale(group.spread(whole), terms, typical, count), terms, jnp.minimum(typical, shared))
 
     return list(map(scale, range(len(program.groups))))
 
 
-def data_slopes(program: Program, units: Units) -> Arrays:
+def data_slopes(program: Program, scaling: Scaling) -> Arrays:
     """The size that the data suggest for each entry of a gradient. It bounds `curvature_slopes` at no cost."""
     entries = zip(
-        program.groups, units.group_parts, units.gains, units.column_shapes, units.origin_gradient, strict=True
+        program.groups, scaling.group_parts, scaling.gains, scaling.column_shapes, scaling.origin_gradient, strict=True
     )
     return tuple(
-        group.spread(units.slope[part] * gain) * shape + jnp.abs(first) for group, part, gain, shape, first in entries
+        group.spread(scaling.slope[part] * gain) * shape + jnp.abs(first) for group, part, gain, shape, first in entries
     )
 
 
-def curvature_slopes(program: Program, units: Units, x: Arrays, length: Arrays) -> tuple[Arrays, Arrays]:
+def curvature_slopes(program: Program, scaling: Scaling, x: Arrays, length: Arrays) -> tuple[Arrays, Arrays]:
     """For each entry, how much its gradient would change if x changed by its own size, at the present curvature.
 
     The second result includes the other blocks' part in that. Where gradients and multipliers vanish, it is what they
     are known next to.
     """
-    groups, parts = program.groups, units.group_parts
-    gains = [g.spread(gain) * shape for g, gain, shape in zip(groups, units.gains, units.column_shapes, strict=True)]
+    groups, parts = program.groups, scaling.group_parts
+    gains = [
+        g.spread(gain) * shape for g, gain, shape in zip(groups, scaling.gains, scaling.column_shapes, strict=True)
+    ]
     # A residual is known only as well as the other terms of its constraint.
     sizes = [jnp.abs(x[i]) + bool(g.operators) * length[parts[i]] / gains[i] for i, g in enumerate(groups)]
     changes = [group.map(_prox_curvature, part, size) for group, part, size in zip(groups, x, sizes, strict=True)]
     if program.has_smooth:
-        changes = list(map(jnp.add, changes, _smooth_curvature(program, units, x, sizes)))
+        changes = list(map(jnp.add, changes, _smooth_curvature(program, scaling, x, sizes)))
     # A multiplier is known as well as the least curved block fixes it.
     flatness = by_part(
-        units, (divide(1, geometric_mean(change / gain)) for change, gain in zip(changes, gains, strict=True))
+        scaling, (divide(1, geometric_mean(change / gain)) for change, gain in zip(changes, gains, strict=True))
     )
     shared = [
         bool(g.operators) * divide(gain, flatness[part]) for g, gain, part in zip(groups, gains, parts, strict=True)
     ]
-    return tuple(changes), tuple(map(jnp.minimum, map(jnp.add, changes, shared), data_slopes(program, units)))
+    return tuple(changes), tuple(map(jnp.minimum, map(jnp.add, changes, shared), data_slopes(program, scaling)))
 
 
 def _jittered(x: Array, size: Array, seed: int) -> Array:
     return size.astype(x.dtype) * noise(x, seed)
 
 
-def _smooth_curvature(program: Program, units: Units, x: Arrays, sizes: list[Array]) -> list[Array]:
+def _smooth_curvature(program: Program, scaling: Scaling, x: Arrays, sizes: list[Array]) -> list[Array]:
     """|∇²g·move|, for a move of the given sizes and for one that would change g by its own value, as x may be 0."""
     (value, _), bend = jax.linearize(program.smooth_gradient, x)
     # The units of a gradient are the inverse of its variable's.
-    directions = [divide(1, slopes, 1) for slopes in data_slopes(program, units)]
+    directions = [divide(1, slopes, 1) for slopes in data_slopes(program, scaling)]
     moves = tuple(
         jnp.stack([_jittered(part, size, 2 * i), _jittered(part, direction, 2 * i + 1)])
         for i, (part, size, direction) in enumerate(zip(x, sizes, directions, strict=True))
@@ -173,7 +175,7 @@ def _smooth_curvature(program: Program, units: Units, x: Arrays, sizes: list[Arr
 
 
 def _prox_curvature(member: Group, x: Array, size: Array) -> Array:
-    """The same from three values of a block's function. Zeros stay, so that an unpaid price plays no part."""
+    """The same from three values of a block's function. Zeros stay, so their kinks play no part."""
     function = member.function
     if function._is_indicator or (function.function if isinstance(function, Restricted) else function)._is_homogeneous:
         return jnp.zeros_like(size)

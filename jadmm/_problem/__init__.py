@@ -11,11 +11,21 @@ from jadmm._problem._precision import can_widen, narrowed, widened
 from jadmm._problem._problem import Problem, require_sortable
 from jadmm._problem._program import Arrays, Program
 from jadmm._problem._reduction import Chain, Reduction
-from jadmm._problem._sizes import balanced_length, by_part, credible_sizes, is_lost, member_rms
+from jadmm._problem._scaling import (
+    Scaling,
+    balanced_length,
+    by_part,
+    credible_sizes,
+    is_lost,
+    largest_by_part,
+    measure_scaling,
+    member_rms,
+    rms,
+    with_smooth_functions_moved,
+)
 from jadmm._problem._solution import ADVICE, History, Restart, Solution, Status, WrittenSolution
 from jadmm._problem._statement import Multiplier, Reading, Statement
 from jadmm._problem._text import function_text, membership_text, operator_text, sum_text, value_text
-from jadmm._problem._units import Units, largest_by_part, measure_units, rms, with_smooth_functions_moved
 
 __all__ = [
     "ADVICE",
@@ -39,10 +49,10 @@ __all__ = [
     "Reading",
     "Reduction",
     "Restart",
+    "Scaling",
     "Solution",
     "Statement",
     "Status",
-    "Units",
     "WrittenSolution",
     "balanced_length",
     "blaming",
@@ -59,7 +69,7 @@ __all__ = [
     "largest_by_part",
     "lift",
     "may_be_undefined",
-    "measure_units",
+    "measure_scaling",
     "member_rms",
     "membership_text",
     "narrowed",

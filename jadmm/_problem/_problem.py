@@ -173,7 +173,7 @@ class Problem(Module):
         layout = replace(self._layout, packings=with_item(self._layout.packings, position, Packing.of(group.source)))
         return replace(self, _groups=with_item(self._groups, position, group), _layout=layout)
 
-    def _stated(self, statement: Statement) -> Problem:
+    def _with_statement(self, statement: Statement) -> Problem:
         """This problem as the split form of what `minimize` was given."""
         advice = ". This takes the split form of a problem from `minimize`, which `solution.split` has"
         return replace(self, _statement=statement, _layout=replace(self._layout, advice=advice))

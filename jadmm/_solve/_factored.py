@@ -254,8 +254,8 @@ def _fit_errors(
     residual, noise_cost = misfit - softness * dual, softness * inner(dual, dual) / 2
     primal = norm(relative(residual, entry_scale(norm(data), jnp.abs(data), typical, data.size**0.5)))
     # X is returned without E, so the objective pays for all of the misfit.
-    unpaid = divide(jnp.maximum(norm(residual) - 4 * epsilon(data.dtype) * norm(data), 0) ** 2, 2 * softness)
-    gap = pairing(dual, residual) + unpaid + jnp.abs(nuclear_norm + inner(dual, data + misfit))
+    excess = divide(jnp.maximum(norm(residual) - 4 * epsilon(data.dtype) * norm(data), 0) ** 2, 2 * softness)
+    gap = pairing(dual, residual) + excess + jnp.abs(nuclear_norm + inner(dual, data + misfit))
     return primal, relative(gap, nuclear_norm + noise_cost)
 
 

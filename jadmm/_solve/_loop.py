@@ -81,7 +81,7 @@ def iterate(task: Task, start: Start | None, watch: Watch, is_trial: bool = Fals
 class Loop:
     def __init__(self, task: Task, start: Start | None, watch: Watch, is_trial: bool) -> None:
         self.task, self.start, self.watch, self.is_trial = task, start, watch, is_trial
-        self.solvers, self.units, self.first, status, self.penalty = _stages.prepare(task, start)
+        self.solvers, self.scaling, self.first, status, self.penalty = _stages.prepare(task, start)
         self.is_traced, self.xp = is_traced(status), namespace(status)
         self.soundness, self.goal, self.max_iter = known((status, task.goal, task.max_iter))
         self.precision = self.goal.tol.dtype
@@ -89,19 +89,20 @@ class Loop:
             self.solvers = self.solvers[:1]
 
     def begin(self) -> LoopState:
-        iteration, task, units = self.watch.iteration, self.task, self.units
+        iteration, task, scaling = self.watch.iteration, self.task, self.scaling
         limits = Limits(np.zeros(3, np.int32), self._untried(), np.full(2, np.nan, self.precision))
-        pause, assessment, fallback, point = Pause(*[None] * 5), None, None, None
+        none: PyTree = None
+        pause, assessment, fallback, point = Pause(none, none, none, none, none), none, none, none
         if self.is_traced:  # the carry of a `while_loop` needs its shapes from the start
 
             def blank(stage: PyTree, *arguments: PyTree) -> PyTree:
                 return jax.tree.map(zeros, stage.inlined.eval_shape(*arguments))
 
             own, no = task._replace(solver=self.solvers[0]), np.False_
-            pause = blank(_stages.advance, own, units, *self.first, self.watch.history, limits)[1]
-            assessment, point = blank(_stages.test, task, units, pause.point, no), pause.point.position()
+            pause = blank(_stages.advance, own, scaling, *self.first, self.watch.history, limits)[1]
+            assessment, point = blank(_stages.test, task, scaling, pause.point, no), pause.point.position()
             for solver in self.solvers[1:]:
-                fallback = blank(_stages.prepare_fallback, task.problem, solver, units, point, no)
+                fallback = blank(_stages.prepare_fallback, task.problem, solver, scaling, point, no)
             pause = pause._replace(point=replace(pause.point, penalty=self.penalty))
         pause = pause._replace(iteration=iteration, history=self.watch.history)
         best = Tested(point, assessment) if task.solver._keeps_best else None
@@ -112,7 +113,7 @@ class Loop:
         state = self._stepped(0, last) if len(self.solvers) == 1 else self._stepped_by_phase(last)
         point, iteration, _, stopped, _ = state.pause
         is_last = stopped | (iteration >= self.max_iter)
-        state = state._replace(assessment=known(_stages.test(self.task, self.units, point, is_last)))
+        state = state._replace(assessment=known(_stages.test(self.task, self.scaling, point, is_last)))
         state = self._recorded(self._judged(state), is_first=last.pause.iteration == self.watch.iteration)
         if len(self.solvers) > 1:
             state = self._switched_if_slow(state)
@@ -134,10 +135,10 @@ class Loop:
             earlier, assessment = select(reverts, best, Tested(point.position(), assessment))
             point = replace(point, x=earlier.x, dual=earlier.dual, normal=earlier.normal)
         # Only the exact test computes the objective.
-        compute = functools.partial(_stages.objective, task, self.units, point, assessment)
+        compute = functools.partial(_stages.objective, task, self.scaling, point, assessment)
         assessment = assessment._replace(objective=run_if(assessment.is_rough, compute, assessment.objective))
         last = state.pause._replace(point=point)
-        return _stages.finish(task, self.start, self.units, state.first, last, assessment, status)
+        return _stages.finish(task, self.start, self.scaling, state.first, last, assessment, status)
 
     def _stepped_by_phase(self, state: LoopState) -> LoopState:
         for number in range(2):
@@ -153,11 +154,12 @@ class Loop:
         end = xp.where(self.soundness == RUNNING, xp.minimum(last.iteration + 2 * interval, self.max_iter), 0)
         limits = state.limits._replace(iterations=xp.stack([last.iteration, last.iteration + interval, end]))
         plan, own = state.fallback if number else (self.first.plan, state.first)
-        own, pause = _stages.advance(self.task._replace(solver=solver), self.units, plan, own, last.history, limits)
+        own, pause = _stages.advance(self.task._replace(solver=solver), self.scaling, plan, own, last.history, limits)
         point = pause.point
         if type(solver) is not type(self.task.solver):  # a warm start needs a penalty in the solver's own units
             point = replace(point, penalty=self.penalty if last.point is None else last.point.penalty)
-        state = state._replace(pause=Pause(point, *known(pause[1:4]), pause.history))
+        iteration, estimates, stopped = known((pause.iteration, pause.estimates, pause.stopped))
+        state = state._replace(pause=Pause(point, iteration, estimates, stopped, pause.history))
         return state._replace(fallback=Phase(plan, own)) if number else state._replace(first=own)
 
     def _judged(self, state: LoopState) -> LoopState:
@@ -176,7 +178,7 @@ class Loop:
             status = select(holds, found, status)
 
         def certify() -> Numeric:
-            return known(_stages.certify(self.task, self.units, point.position(), state.anchor, monitor, now))
+            return known(_stages.certify(self.task, self.scaling, point.position(), state.anchor, monitor, now))
 
         is_slow = (status == RUNNING) & monitor.is_slow(now)
         if self.is_trial:
@@ -230,7 +232,9 @@ class Loop:
             assert state.best is not None
             # The best residual may be a lenient estimate, which the last one then exposes.
             is_useful = xp.maximum(*map(self._residual, (state.best.assessment, state.assessment))) < USEFUL_RESIDUAL
-            return _stages.prepare_fallback(self.task.problem, self.solvers[1], self.units, state.best.point, is_useful)
+            return _stages.prepare_fallback(
+                self.task.problem, self.solvers[1], self.scaling, state.best.point, is_useful
+            )
 
         old = status, state.phase, monitor, state.limits.estimates
         new = np.int32(RUNNING), state.phase + 1, Monitor.start(pause.iteration, self.precision), self._untried()

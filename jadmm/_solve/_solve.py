@@ -28,8 +28,7 @@ from jadmm._problem import ADVICE, History, Problem, Solution, Status
 from jadmm._solve import _progress
 from jadmm._solve._loop import Watch
 from jadmm._solve._presolve import presolved
-from jadmm._solve._results import typed_like
-from jadmm._solve._task import Task, checked, in_double, in_single
+from jadmm._solve._task import Task, checked, in_double, in_single, typed_like
 from jadmm.solvers._base import Start
 
 MAX_ITER = 10_000

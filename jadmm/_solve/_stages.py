@@ -12,7 +12,7 @@ from jax import Array
 
 from jadmm._core import Numeric, PyTree, Stage, Static, cast, flags, replace, select
 from jadmm._optimality import Assessment, Mark, Monitor, assess, bends_down, estimated_errors, verdict
-from jadmm._problem import History, PrimalDual, Problem, Program, Solution, Status, Units, origin
+from jadmm._problem import History, PrimalDual, Problem, Program, Scaling, Solution, Status, origin
 from jadmm._solve._task import Task
 from jadmm.solvers._base import Solver, Start, first_point
 from jadmm.solvers._parts._weights import first_penalty
@@ -29,7 +29,7 @@ class Prepared(NamedTuple):
     """`status` is RUNNING if the data are sound. `penalty` stands in for the solver's own until its method has run."""
 
     solvers: tuple[Solver, ...]
-    units: Units
+    scaling: Scaling
     first: Phase
     status: Array
     penalty: Array
@@ -61,22 +61,22 @@ class Pause(NamedTuple):
 def prepare(task: Task, start: Start | None) -> Prepared:
     problem, solvers = task.problem, task.solver._phases(task.problem)
     program = solvers[0]._program(problem)
-    units, point, is_defined = first_point(program, start)
-    plan = solvers[0]._plan(program, units, point)
+    scaling, point, is_defined = first_point(program, start)
+    plan = solvers[0]._plan(program, scaling, point)
     first = Phase(plan, solvers[0]._method(problem, plan).init(point, start))
     finite, valid = map(jnp.logical_and, program.flags(), flags(task.solver))
     status = jnp.where(finite & is_defined, jnp.where(valid, RUNNING, Status.INVALID_INPUT), Status.NON_FINITE)
-    penalty = jnp.nan if solvers[0] is task.solver else first_penalty(units)
-    return Prepared(solvers, units, first, status.astype(np.int32), cast(penalty, program.precision))
+    penalty = jnp.nan if solvers[0] is task.solver else first_penalty(scaling)
+    return Prepared(solvers, scaling, first, status.astype(np.int32), cast(penalty, program.precision))
 
 
 @Stage
-def prepare_fallback(problem: Problem, solver: Solver, units: Units, point: PrimalDual, is_useful: Array) -> Phase:
+def prepare_fallback(problem: Problem, solver: Solver, scaling: Scaling, point: PrimalDual, is_useful: Array) -> Phase:
     """The fallback at the point if that `is_useful`, and otherwise at a cold start."""
     program = solver._program(problem)
-    cold = replace(jax.tree.map(jnp.zeros_like, point), x=units.origin or origin(program).x)
+    cold = replace(jax.tree.map(jnp.zeros_like, point), x=scaling.origin or origin(program).x)
     point = replace(select(is_useful, point, cold), penalty=jnp.nan, copy_gap=0.0)
-    plan = solver._plan(program, units, point)
+    plan = solver._plan(program, scaling, point)
     return Phase(plan, solver._method(problem, plan).init(point, None))
 
 
@@ -87,7 +87,7 @@ def switching_threshold(problem: Problem, solver: Solver) -> Static[float]:
 
 @functools.partial(Stage, iterates=True, donate_argnums=(3, 4))
 def advance(
-    task: Task, units: Units, plan: PyTree, state: PyTree, history: History | None, limits: Limits
+    task: Task, scaling: Scaling, plan: PyTree, state: PyTree, history: History | None, limits: Limits
 ) -> tuple[PyTree, Pause]:
     """The steps of the task's method up to the next test."""
     program, method = task.solver._program(task.problem), task.solver._method(task.problem, plan)
@@ -107,14 +107,14 @@ def advance(
             state = method.step(state)
         if history is not None:
             point = method.point(state)
-            errors = estimated_errors(program, units, point, task.goal)
+            errors = estimated_errors(program, scaling, point, task.goal)
             history = _recorded(history, iteration, History(program.objective(point.x), *errors[:2], point.penalty))
         return state, iteration + 1, history
 
     def between_updates(carry: Carry) -> Carry:
-        state, *rest = carry
+        state, iteration, history = carry
         state = jax.lax.cond(method.is_due(state), lambda: method.update(state, limits.residuals), lambda: state)
-        return jax.lax.while_loop(lambda c: is_going(c) & ~method.is_due(c[0]), step, (state, *rest))  # type: ignore[operator]
+        return jax.lax.while_loop(lambda c: is_going(c) & ~method.is_due(c[0]), step, (state, iteration, history))  # type: ignore[operator]
 
     body = step if method.is_due(state) is None else between_updates
     state, iteration, history = jax.lax.while_loop(is_going, body, (state, limits.iterations[0], history))
@@ -137,30 +137,30 @@ def _recorded(history: History, index: Array, values: History) -> History:
 
 
 @Stage
-def test(task: Task, units: Units, point: PrimalDual, is_last: Array) -> Assessment:
+def test(task: Task, scaling: Scaling, point: PrimalDual, is_last: Array) -> Assessment:
     program = task.solver._program(task.problem)
-    return assess(program, units, point, task.goal, is_last)
+    return assess(program, scaling, point, task.goal, is_last)
 
 
 @Stage
-def certify(task: Task, units: Units, point: PrimalDual, earlier: PrimalDual, monitor: Monitor, now: Mark) -> Array:
-    status = verdict(task.solver._program(task.problem), units, point, earlier, monitor, now)
+def certify(task: Task, scaling: Scaling, point: PrimalDual, earlier: PrimalDual, monitor: Monitor, now: Mark) -> Array:
+    status = verdict(task.solver._program(task.problem), scaling, point, earlier, monitor, now)
     return jnp.where(status == Status.MAX_ITERATIONS, RUNNING, status)
 
 
 @Stage
-def objective(task: Task, units: Units, point: PrimalDual, assessment: Assessment) -> Array:
+def objective(task: Task, scaling: Scaling, point: PrimalDual, assessment: Assessment) -> Array:
     program = task.solver._program(task.problem)
-    return program.objective(assessment.answer(program, units, point).x)
+    return program.objective(assessment.answer(program, scaling, point).x)
 
 
 @Stage
 def finish(
-    task: Task, start: Start | None, units: Units, state: PyTree, last: Pause, assessment: Assessment, status: Array
+    task: Task, start: Start | None, scaling: Scaling, state: PyTree, last: Pause, assessment: Assessment, status: Array
 ) -> Solution:
     program = task.solver._program(task.problem)
-    point, errors, layout = assessment.answer(program, units, last.point), assessment.errors, program.layout
-    is_concave = (status == Status.CONVERGED) & bends_down(program, units, point.x)
+    point, errors, layout = assessment.answer(program, scaling, last.point), assessment.errors, program.layout
+    is_concave = (status == Status.CONVERGED) & bends_down(program, scaling, point.x)
     values = History(assessment.objective, errors.primal, errors.dual, point.penalty)
     return Solution(
         _x=program.to_user(point.x),

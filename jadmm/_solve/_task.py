@@ -1,7 +1,8 @@
-"""A solve's checked arguments, and the precision that it computes in."""
+"""A solve's checked arguments, the precision that it computes in, and the types of its results."""
 
 from __future__ import annotations
 
+import functools
 import numbers
 from typing import Any, NamedTuple
 
@@ -9,11 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import AbstractMesh
 from jax.typing import DTypeLike
 
 from jadmm._core import Numeric, cast, is_double, is_traced, real_dtype, replace, require
 from jadmm._optimality import Goal, default_tolerance
-from jadmm._problem import Problem, Solution, Status, can_widen, narrowed, widened
+from jadmm._parallel import typed
+from jadmm._problem import (
+    Problem,
+    Restart,
+    Solution,
+    Status,
+    block_placements,
+    can_widen,
+    narrowed,
+    row_placements,
+    widened,
+)
 from jadmm.solvers import Auto
 from jadmm.solvers._base import Solver, Start
 from jadmm.solvers._foreign import Foreign, as_solver
@@ -99,3 +112,19 @@ def in_single(solution: Solution) -> Solution:
     zero = sum(jnp.sum(0 * leaf) for leaf in jax.tree.leaves((solution._x, solution._dual)))
     overflows = solution.converged & jnp.isnan(zero)
     return replace(solution, status=jnp.where(overflows, Status.NON_FINITE.value, solution.status))
+
+
+def typed_like(problem: Problem, solution: Solution, mesh: AbstractMesh | None) -> Solution:
+    """The solution on the caller's explicit mesh, if there is one, with each stack's results sharded like its data."""
+    if mesh is None:
+        return solution
+    layout, place = problem._layout, functools.partial(typed, mesh=mesh)
+    blocks, rows = block_placements(problem._groups), row_placements(problem._groups, len(layout.constraints))
+    x = layout.by_block(list(map(place, layout.in_order(solution._x, "x"), blocks)))
+    dual = jax.tree.map(place, solution._dual, layout.by_constraint(rows))
+    rest = place(replace(solution, _x=None, _dual=None), None)
+    if isinstance(state := solution.state, Restart):
+        normals = state.normals and tuple(map(place, state.normals, blocks))
+        origin = state.origin and (tuple(map(place, state.origin[0], blocks)), tuple(map(place, state.origin[1], rows)))
+        rest = replace(rest, state=replace(state, normals=normals, origin=origin))
+    return replace(rest, _x=x, _dual=dual)

@@ -101,7 +101,7 @@ class AbstractOperator(Operator, Extension):
             return None
         if source.size * target.size > max(gram.factors[0].matrix.size, LONGEST_DENSE_AXIS**2):
             return None
-        units = jnp.eye(min(source.size, target.size), dtype=source.dtype)
+        scaling = jnp.eye(min(source.size, target.size), dtype=source.dtype)
         if target.size < source.size:
-            return Fibrewise(jax.vmap(lambda y: adjoint(self, y, source))(units), 0)
-        return Fibrewise(jax.vmap(self._apply, out_axes=1)(units), 0)
+            return Fibrewise(jax.vmap(lambda y: adjoint(self, y, source))(scaling), 0)
+        return Fibrewise(jax.vmap(self._apply, out_axes=1)(scaling), 0)

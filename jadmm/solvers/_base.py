@@ -19,11 +19,11 @@ from jadmm._problem import (
     Problem,
     Program,
     Restart,
+    Scaling,
     Solution,
-    Units,
     defined_start,
     is_lost,
-    measure_units,
+    measure_scaling,
     origin,
     with_smooth_functions_moved,
 )
@@ -150,7 +150,7 @@ class Solver(Checked):
         """The program to solve. Raises ValueError if the problem is outside the method's theorem."""
         return problem._program()
 
-    def _plan(self, program: Program, units: Units, point: PrimalDual) -> PyTree:
+    def _plan(self, program: Program, scaling: Scaling, point: PrimalDual) -> PyTree:
         """The norms and factorisations that are computed once for a problem."""
         return None
 
@@ -175,17 +175,17 @@ class Solver(Checked):
         return Restart(normals if present else None, type(self).__name__, started_from)
 
 
-def first_point(program: Program, start: Start | None) -> tuple[Units, PrimalDual, Array | bool]:
+def first_point(program: Program, start: Start | None) -> tuple[Scaling, PrimalDual, Array | bool]:
     """The program's scaling, the point to start from, and whether the smooth parts are finite there."""
     point = origin(program) if start is None else start.point(program)
-    units = measure_units(program, None if start is None else point.x)
+    scaling = measure_scaling(program, None if start is None else point.x)
     if start is not None and program.rhs:
-        is_dropped = is_lost(*jax.lax.stop_gradient((program, units, point.x)))
+        is_dropped = is_lost(*jax.lax.stop_gradient((program, scaling, point.x)))
         point = replace(point, x=select(is_dropped, program.zeros(), point.x))
-    if units.origin is None:
-        return units, point, True
-    x, is_defined = defined_start(with_smooth_functions_moved(program), point.x, units.origin)
-    return units, replace(point, x=x), is_defined
+    if scaling.origin is None:
+        return scaling, point, True
+    x, is_defined = defined_start(with_smooth_functions_moved(program), point.x, scaling.origin)
+    return scaling, replace(point, x=x), is_defined
 
 
 def path_origin(start: Start | None, x: Arrays, dual: Arrays) -> tuple[Arrays, Arrays]:
@@ -205,8 +205,8 @@ def _state(program: Program, method: Method, plan: PyTree, iterate: PyTree) -> S
 def _init(solver: Solver, problem: Problem, start: Start | None) -> State:
     with own_settings():
         program = solver._program(problem)
-        units, point, _ = first_point(program, start)
-        method = solver._method(problem, plan := solver._plan(program, units, point))
+        scaling, point, _ = first_point(program, start)
+        method = solver._method(problem, plan := solver._plan(program, scaling, point))
         return _state(program, method, plan, method.init(point, start))
 
 

@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from jadmm._core import Numeric, PyTree, cast, converted, replace, select, static
-from jadmm._problem import Arrays, Group, Lifted, PrimalDual, Problem, Program, Units, lift
+from jadmm._problem import Arrays, Group, Lifted, PrimalDual, Problem, Program, Scaling, lift
 from jadmm.functions import Zero
 from jadmm.solvers._base import Method, Solver, Start
 from jadmm.solvers._blocks import Blocks, Iterate, Plan, Setup, Surrogate, image_of
@@ -98,8 +98,8 @@ class BlockSolver(Solver):
         """Whether a copy's constraint is scaled to its block, or is the papers' x − copy = 0."""
         return True
 
-    def _lipschitz(self, smooth: Program, units: Units, x: Arrays) -> Arrays:
-        return lipschitz_estimates(smooth, units, x)
+    def _lipschitz(self, smooth: Program, scaling: Scaling, x: Arrays) -> Arrays:
+        return lipschitz_estimates(smooth, scaling, x)
 
     def _multipliers(self, blocks: Blocks, state: Iterate) -> PyTree:
         """The dual variables in the method's own metric."""
@@ -118,24 +118,24 @@ class BlockSolver(Solver):
             return lifted, stripped, program
         return lifted, replace(program, groups=tuple(map(_with_smooth_as_function, program.groups))), stripped
 
-    def _plan(self, program: Program, units: Units, start: PrimalDual) -> Plan:
-        lifted, program, smooth = self._views(program, copy_scales(program, units) if self._scales_copies() else None)
+    def _plan(self, program: Program, scaling: Scaling, start: PrimalDual) -> Plan:
+        lifted, program, smooth = self._views(program, copy_scales(program, scaling) if self._scales_copies() else None)
         norms = list(map(squared_norms, program.groups))
         surrogate = self._surrogate(program, smooth, norms)
-        lipschitz = self._lipschitz(smooth, units, lifted.restrict(start).x)
+        lipschitz = self._lipschitz(smooth, scaling, lifted.restrict(start).x)
         updates, metrics, sizes, lengths = [], [], [], []
         for index, (group, (coupling, weight)) in enumerate(zip(program.groups, surrogate.metrics, strict=True)):
             size = total_norm(group, norms[index])
             is_weightless = coupling * size + weight + lipschitz[index] == 0
             metrics.append(Metric(coupling * (size > 0), jnp.where(is_weightless, LEAST_WEIGHT, weight)))
             sizes.append(jnp.where(size > 0, size, 1))
-            lengths.append(group.per_member(1 if self.inexact.absolute else _length(units, group, index)))
+            lengths.append(group.per_member(1 if self.inexact.absolute else _length(scaling, group, index)))
             is_proportional = surrogate.proximal_weight is None and not _is_smooth(smooth, index)
             choose = functools.partial(block_update, self.inexact, surrogate.linearised[index], is_proportional)
             updates.append(group.map(choose, metrics[-1], sizes[-1], lengths[-1]))
         ones = [group.per_member(1) for group in program.groups]
         joint = jnp.sqrt(joint_norm(program, range(len(ones)), ones)) if self.inexact.absolute else None
-        surrogate, penalty = replace(surrogate, metrics=tuple(metrics)), first_penalty(units)
+        surrogate, penalty = replace(surrogate, metrics=tuple(metrics)), first_penalty(scaling)
         return Plan(surrogate, penalty, lifted.scales, tuple(updates), lipschitz, tuple(sizes), tuple(lengths), joint)
 
     def _method(self, problem: Problem, plan: Plan) -> BlockMethod:
@@ -240,14 +240,16 @@ def cheapest_linearisation(
     return tuple(chosen[index] for index in range(len(chosen)))
 
 
-def copy_scales(program: Program, units: Units) -> Arrays:
+def copy_scales(program: Program, scaling: Scaling) -> Arrays:
     """For each block that needs a copy, a scale at which one penalty suits its constraints and the copy's."""
 
     def scale(group: Group, part: int) -> Array:
         size = total_norm(group, squared_norms(group))
-        return jnp.sqrt(jnp.where(size > 0, COPY_SCALE**2 * size, natural_penalty(units, part) / first_penalty(units)))
+        return jnp.sqrt(
+            jnp.where(size > 0, COPY_SCALE**2 * size, natural_penalty(scaling, part) / first_penalty(scaling))
+        )
 
-    pairs = zip(program.groups, units.group_parts, strict=True)
+    pairs = zip(program.groups, scaling.group_parts, strict=True)
     return tuple(scale(group, part) for group, part in pairs if group.domain is not None)
 
 
@@ -271,8 +273,8 @@ def _with_smooth_as_function(group: Group) -> Group:
     return replace(group, function=group.smooth, smooth=None)
 
 
-def _length(units: Units, group: Group, index: int) -> Numeric:
-    if index >= len(units.gains):
+def _length(scaling: Scaling, group: Group, index: int) -> Numeric:
+    if index >= len(scaling.gains):
         return 1.0
-    length = units.length[units.group_parts[index]]
-    return math.sqrt(group.size) * jnp.where(length > 0, length, 1) / units.gains[index]
+    length = scaling.length[scaling.group_parts[index]]
+    return math.sqrt(group.size) * jnp.where(length > 0, length, 1) / scaling.gains[index]

@@ -12,7 +12,7 @@ from jax import Array
 from optax.tree import add_scale
 
 from jadmm._core import Module, Numeric, PyTree, converted, static, to_jax
-from jadmm._problem import Arrays, Problem, Program, measure_units
+from jadmm._problem import Arrays, Problem, Program, measure_scaling
 from jadmm.solvers._block_solver import copy_scales
 from jadmm.solvers._blocks import Blocks, Iterate, Surrogate
 from jadmm.solvers._options import SurrogateOptions, as_names, check_names, is_named
@@ -134,7 +134,7 @@ class MixedADMM(SurrogateOptions):
 @jax.jit
 def _first_set(solver: MixedADMM, problem: Problem) -> list[Array]:
     program = solver._program(problem)
-    scales = copy_scales(program, measure_units(program)) if solver._scales_copies() else None
+    scales = copy_scales(program, measure_scaling(program)) if solver._scales_copies() else None
     program = solver._views(program, scales)[1]
     in_first: Sequence[Numeric] = solver._in_first(program, list(map(squared_norms, program.groups)))
     return program.scatter([jnp.broadcast_to(a, g.batch) for a, g in zip(in_first, program.groups, strict=True)])

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jadmm._core import PyTree, Requirements, replace, static
-from jadmm._problem import Arrays, Problem, Program, Units
+from jadmm._problem import Arrays, Problem, Program, Scaling
 from jadmm.solvers._block_solver import BlockSolver, cheapest_linearisation, require_separable
 from jadmm.solvers._blocks import Blocks, Surrogate
 from jadmm.solvers._parts._metric import Metric, sharing
@@ -56,9 +56,9 @@ class WeightOptions(BlockSolver):
     def _scales_copies(self) -> bool:
         return self.weights is None  # given weights are worked out for the papers' x − copy = 0
 
-    def _lipschitz(self, smooth: Program, units: Units, x: Arrays) -> Arrays:
+    def _lipschitz(self, smooth: Program, scaling: Scaling, x: Arrays) -> Arrays:
         if self.lipschitz is None or not smooth.has_smooth:
-            return super()._lipschitz(smooth, units, x)
+            return super()._lipschitz(smooth, scaling, x)
         given = smooth.per_member(self.lipschitz, "lipschitz", auxiliary=0.0)
         return tuple(
             value * (smooth.coupling is not None or group.smooth is not None)

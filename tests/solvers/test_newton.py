@@ -10,10 +10,10 @@ import scipy.sparse as sp
 from jadmm import AtLeast, Block, Problem, Status, models, solve, solvers, stack
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._linalg import _definite, band_of
-from jadmm._problem import measure_units
+from jadmm._linalg import _choice, band_of
+from jadmm._problem import measure_scaling
 from jadmm.solvers._newton import _system
-from jadmm.solvers._newton._sides import dual_side, primal_side
+from jadmm.solvers._newton._formulations import dual_formulation, primal_formulation
 from jadmm.solvers._newton._system import Route, System, cheapest_route, constant_hessian
 from jadmm.solvers._newton._weights import equilibrated
 from tests.solvers.reference import run
@@ -67,7 +67,7 @@ def test_each_step_is_that_of_a_transcription(rng):
     A, b = rng.normal(size=(8, 30)) * rng.lognormal(size=30), rng.normal(size=8)
     problem = Problem([Block(F.L1Norm(), A)], b)
     program = problem._program()
-    (X,), (Y,) = jax.jit(lambda p: equilibrated(dual_side(p), measure_units(p)))(program)
+    (X,), (Y,) = jax.jit(lambda p: equilibrated(dual_formulation(p), measure_scaling(p)))(program)
     x, y = map(np.array, zip(*transcription(A, b, np.asarray(X), np.asarray(Y), 20), strict=True))
     path = run(solvers.Newton(), problem, 20)[0]
     assert len(np.unique(path.penalty)) > 3
@@ -116,7 +116,7 @@ def test_the_method_follows_the_structure(rng):
 
 def test_no_band_is_sought_beside_a_large_spectral_term(rng, monkeypatch):
     sought = []
-    monkeypatch.setattr(_definite, "band_of", lambda _, struct, __: sought.append(struct.size))
+    monkeypatch.setattr(_choice, "band_of", lambda _, struct, __: sought.append(struct.size))
     for side in (11, 21):
         cheapest_route(models.robust_pca(rng.normal(size=(side, side)))._program())
     assert set(sought) == {11 * 11}
@@ -130,7 +130,7 @@ def test_a_stored_hessian_gives_the_direction_of_autodiff(imaginary, rng):
     root = draw(4, 4)
     blocks = [Block(F.Quadratic(root @ root.conj().T, draw(4)), draw(5, 4)), Block(F.L1Norm(0.3), -1.0)]
     blocks += [Block(F.L2Norm(), draw(5, 3), smooth=F.LeastSquares(draw(6, 3), draw(6)))]
-    side, dense = primal_side(Problem(blocks, draw(5))._program()), Route(False, None, 1.0)
+    side, dense = primal_formulation(Problem(blocks, draw(5))._program()), Route(False, None, 1.0)
 
     @jax.jit
     def direction():
@@ -147,10 +147,10 @@ def test_a_stored_hessian_gives_the_direction_of_autodiff(imaginary, rng):
 
 def test_a_hessian_that_varies_is_not_stored(rng):
     program = Problem([Block(F.L1Norm(), smooth=lambda x: jnp.sum(jnp.cosh(x)), shape=(3,))])._program()
-    assert constant_hessian(primal_side(program), Route(False, None, 1.0)) is None
+    assert constant_hessian(primal_formulation(program), Route(False, None, 1.0)) is None
 
 
-@pytest.mark.parametrize("side", [primal_side, dual_side])
+@pytest.mark.parametrize("side", [primal_formulation, dual_formulation])
 def test_every_linear_solver_gives_the_same_direction(side, rng, monkeypatch):
     monkeypatch.setattr(_system, "CG_TOLERANCE", 1e-12)
     monkeypatch.setattr(_system, "ROWS_AT_ONCE", 4)
@@ -176,7 +176,7 @@ def test_every_linear_solver_gives_the_same_direction(side, rng, monkeypatch):
 @pytest.mark.parametrize("active", [2, 9])
 def test_few_active_columns_give_the_direction_of_the_whole_system(active, rng, monkeypatch):
     monkeypatch.setattr(_system, "FEW_ROWS", 4)
-    side = dual_side(
+    side = dual_formulation(
         Problem([Block(F.L1Norm(), rng.normal(size=(10, 15))), Block(F.Huber(), 3.0)], np.ones(10))._program()
     )
 

@@ -1,4 +1,4 @@
-"""After its last review, Auto is a plain averaged iteration. Its convergence guarantee rests on that."""
+"""After its last update, Auto is a plain averaged iteration. Its convergence guarantee rests on that."""
 
 import chex
 import cvxpy as cp
@@ -35,9 +35,9 @@ def late_run(problem, penalty):
     """Steps from a state that the heuristics have left with a poor penalty."""
     solver = solvers.Auto()
     state = solver.init(problem)
-    first, late = state._iterate, jnp.int32(HEURISTICS.last_review)
+    first, late = state._iterate, jnp.int32(HEURISTICS.last_update)
     parameters = first.parameters._replace(penalties=penalty * first.parameters.penalties)
-    state = replace(state, _iterate=first._replace(iteration=late, next_review=late + 1, parameters=parameters))
+    state = replace(state, _iterate=first._replace(iteration=late, next_update=late + 1, parameters=parameters))
     sweep = solver._method(problem, state._plan).sweep
 
     def step(old, _):

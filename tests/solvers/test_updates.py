@@ -27,14 +27,14 @@ def logistic(x):
 CASES = {
     "mask": (Block(F.NonNegative(), ops.Mask(np.arange(6) % 2)), "ProxUpdate"),
     "selection": (Block(F.NonNegative(), ops.Select(np.array([0, 0, 3])), shape=6), "ProxUpdate"),
-    "least squares": (Block(F.LeastSquares(WIDE, np.ones(3)), 2.0), "SpectralPencil"),
-    "wide": (Block(F.SquaredL2Norm(), WIDE), "SpectralPencil"),
-    "rank-deficient": (Block(F.Zero(), LOW_RANK), "SpectralPencil"),
-    "differences": (Block(F.Zero(), ops.Difference(), shape=700), "SpectralPencil"),
-    "convolution": (Block(F.SquaredL2Norm(), ops.Convolution(np.array([1.0, 2.0, 1.0])), shape=700), "SpectralPencil"),
-    "two matrices": (Block(F.LeastSquares(WIDE, np.ones(3)), TALL), "CongruentPencil"),
-    "two singular matrices": (Block(F.LeastSquares(WIDE[1:], np.ones(2)), 1e4 * LOW_RANK), "CongruentPencil"),
-    "two complex matrices": (Block(F.LeastSquares(COMPLEX, np.ones(3)), 1j * TALL), "CongruentPencil"),
+    "least squares": (Block(F.LeastSquares(WIDE, np.ones(3)), 2.0), "SpectralSolver"),
+    "wide": (Block(F.SquaredL2Norm(), WIDE), "SpectralSolver"),
+    "rank-deficient": (Block(F.Zero(), LOW_RANK), "SpectralSolver"),
+    "differences": (Block(F.Zero(), ops.Difference(), shape=700), "SpectralSolver"),
+    "convolution": (Block(F.SquaredL2Norm(), ops.Convolution(np.array([1.0, 2.0, 1.0])), shape=700), "SpectralSolver"),
+    "two matrices": (Block(F.LeastSquares(WIDE, np.ones(3)), TALL), "CongruentSolver"),
+    "two singular matrices": (Block(F.LeastSquares(WIDE[1:], np.ones(2)), 1e4 * LOW_RANK), "CongruentSolver"),
+    "two complex matrices": (Block(F.LeastSquares(COMPLEX, np.ones(3)), 1j * TALL), "CongruentSolver"),
     "matrix-free": (Block(F.SquaredL2Norm(), lambda x: x + jnp.roll(x, 1) / 2, shape=700), "ConjugateGradientUpdate"),
     "smooth": (Block(F.Smooth(logistic), TALL), "QuasiNewtonUpdate"),
     "smooth and complex": (Block(F.Huber(0.1), TALL + 0.5j * TALL[::-1]), "QuasiNewtonUpdate"),
@@ -52,7 +52,7 @@ def test_one_update_serves_every_penalty(case):
     def errors(member):
         one, size = jnp.ones(()), member.source.shape[0]
         update = block_update(solvers.Inexact(), False, True, member, Metric(one, 0 * one), one, one)
-        assert type(getattr(update, "pencil", update)).__name__ == kind
+        assert type(getattr(update, "linear_solver", update)).__name__ == kind
         anchor = jnp.cos(jnp.arange(size)).astype(member.source.dtype)
         pull = member.normal(jnp.sin(jnp.arange(size)).astype(anchor.dtype))
 

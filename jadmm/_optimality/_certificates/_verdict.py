@@ -11,17 +11,17 @@ from jadmm._optimality._certificates._evidence import accuracy, maxima
 from jadmm._optimality._certificates._infeasible import proves_infeasible
 from jadmm._optimality._certificates._unbounded import proves_unbounded
 from jadmm._optimality._monitor import Mark, Monitor
-from jadmm._problem import PrimalDual, Program, Status, Units, balanced_length
+from jadmm._problem import PrimalDual, Program, Scaling, Status, balanced_length
 
 
 def verdict(
-    program: Program, units: Units, point: PrimalDual, earlier: PrimalDual, monitor: Monitor, now: Mark
+    program: Program, scaling: Scaling, point: PrimalDual, earlier: PrimalDual, monitor: Monitor, now: Mark
 ) -> Array:
     """The status that the last window's move from `earlier` to `point` proves, or else MAX_ITERATIONS."""
     moved, turn = jax.tree.map(jnp.subtract, point, earlier), monitor.windows
     length = now.iteration - monitor.window.iteration
     stalled = monitor.has_waited(now)
-    stalled &= _only_rounding_moves(program, units, point, moved, monitor.progress.residual, length)
+    stalled &= _only_rounding_moves(program, scaling, point, moved, monitor.progress.residual, length)
     # Iterates may run off so far that rounding hides their movement, and then they show it themselves.
     moved = select(stalled | (turn % 3 == 1), point, moved)
     # Any direction may be tried, so windows take turns at dropping little and much of it as noise.
@@ -30,7 +30,7 @@ def verdict(
     misfit = program.residual(program.forward(point.x))
     verdicts = {
         Status.STALLED: stalled,
-        Status.UNBOUNDED: proves_unbounded(program, point, units.gains, moved, cutoff, now.iteration),
+        Status.UNBOUNDED: proves_unbounded(program, point, scaling.gains, moved, cutoff, now.iteration),
         Status.INFEASIBLE: proves_infeasible(program, point, misfit, moved, cutoff, now.iteration),
     }
     status = jnp.full((), Status.MAX_ITERATIONS.value, jnp.int32)
@@ -40,17 +40,17 @@ def verdict(
 
 
 def _only_rounding_moves(
-    program: Program, units: Units, point: PrimalDual, moved: PrimalDual, best: Array, window: Array
+    program: Program, scaling: Scaling, point: PrimalDual, moved: PrimalDual, best: Array, window: Array
 ) -> Array:
     """Whether the window's movement is no more than rounding, where on a plateau it would be a steady drift.
 
     Near a solution an entry is measured against its whole array. Far from one it is measured against
     itself, because a small entry may be the one that is on its way.
     """
-    length, rounding = balanced_length(program, units, point.x), epsilon(best.dtype)
-    rows = zip(program.groups, units.group_parts, units.gains, strict=True)
-    floors = [group.spread(jnp.maximum(length[part], units.length[part]) / gain) for group, part, gain in rows]
-    floors += [units.slope[part] * row for part, row in zip(units.row_parts, units.rows, strict=True)]
+    length, rounding = balanced_length(program, scaling, point.x), epsilon(best.dtype)
+    rows = zip(program.groups, scaling.group_parts, scaling.gains, strict=True)
+    floors = [group.spread(jnp.maximum(length[part], scaling.length[part]) / gain) for group, part, gain in rows]
+    floors += [scaling.slope[part] * row for part, row in zip(scaling.row_parts, scaling.rows, strict=True)]
     floors += [jnp.zeros_like(best)] * len(jax.tree.leaves(point.normal))
     changes, values = (jax.tree.leaves((part.x, part.dual, part.normal)) for part in (moved, point))
     still, frozen = best < 10 * rounding**0.5, jnp.array(True)

@@ -17,11 +17,11 @@ WeightedBy = Callable[[PyTree], PyTree]
 
 
 class Step(NamedTuple):
-    """The next point, and whether the accelerator asks for a review of the penalties."""
+    """The next point, and whether the accelerator asks for an update of the penalties."""
 
     point: PyTree
     accelerator: Accelerator
-    wants_review: Array
+    wants_update: Array
     rejected: Array | bool = False
 
 
@@ -61,7 +61,6 @@ class Anderson(Accelerator):
     images: PyTree
     gram: Array
     count: Array  # steps since the last restart
-    boost: Array
     least: Array  # the smallest `size` since the map last changed
 
     @staticmethod
@@ -70,7 +69,7 @@ class Anderson(Accelerator):
         # Flat rows, or XLA copies the whole ring to reshape it for each product.
         ring = jax.tree.map(lambda leaf: jnp.zeros((memory + 1, leaf.size), leaf.dtype), point)
         zero, gram = jnp.zeros((), dtype), jnp.zeros((memory + 1, memory + 1), dtype)
-        return Anderson(zero, ring, ring, gram, jnp.zeros((), jnp.int32), zero, zero + jnp.inf)
+        return Anderson(zero, ring, ring, gram, jnp.zeros((), jnp.int32), zero + jnp.inf)
 
     def restarted(self, condition: Array) -> Accelerator:
         return replace(self, count=jnp.where(condition, 0, self.count), least=jnp.where(condition, jnp.inf, self.least))
@@ -91,26 +90,22 @@ class Anderson(Accelerator):
         newest, live = age == 0, age < jnp.minimum(self.count, length - 1)
         gram = jnp.where(newest[:, None], row, jnp.where(newest, row[:, None], self.gram))
         size = jnp.sqrt(jnp.maximum(row[slot], 0))
-        weights, explained = _least_squares(gram, row, live, size)
+        weights = _least_squares(gram, row, live, size)
 
-        # Where the differences explain nothing, the iterates drift toward a kink: lengthen the step until it shows.
-        is_steady = (self.count > 1) & (size < HEURISTICS.drift_growth * self.size)
-        drifting = is_steady & (explained < HEURISTICS.drift * size**2)
-        boost = jnp.where(drifting, jnp.minimum(2 * self.boost + 1, HEURISTICS.largest_boost), 0)
         # Taking the newest difference off the image gives back the plain step from the last point.
         # That never raises the residual, which therefore stays bounded whatever the extrapolations do.
         allowed = jnp.minimum(HEURISTICS.rejected_growth * self.size, HEURISTICS.total_growth * self.least)
         rejected = (self.count > 1) & (size > allowed)
         weights = jnp.where(rejected, newest.astype(dtype), weights)
         shares = newest.astype(dtype) - weights + jnp.roll(weights, -1)
-        following = jax.tree.map(lambda f, ring: _combine(shares, ring).reshape(f.shape) + boost * f, residual, images)
+        following = jax.tree.map(lambda f, ring: _combine(shares, ring).reshape(f.shape), residual, images)
         count, least = jnp.where(rejected, 0, self.count + 1), jnp.minimum(self.least, size)
-        state = Anderson(size, residuals, images, gram, count, boost, least)
+        state = Anderson(size, residuals, images, gram, count, least)
         return Step(following, state, jnp.array(False), rejected)
 
 
-def _least_squares(gram: Array, row: Array, live: Array, size: Array) -> tuple[Array, Array]:
-    """The weights of the `live` differences that best fit the newest residual, and the square that they explain."""
+def _least_squares(gram: Array, row: Array, live: Array, size: Array) -> Array:
+    """The weights of the `live` differences that best fit the newest residual."""
 
     def difference(values: Array, axis: int = 0) -> Array:
         return values - jnp.roll(values, 1, axis)
@@ -123,8 +118,7 @@ def _least_squares(gram: Array, row: Array, live: Array, size: Array) -> tuple[A
     system += jnp.where(identity, jnp.where(live & (ridge > 0), ridge, 1), 0)
     alignment = finite_or(jnp.where(live, difference(row), 0))
     lower = jax.lax.linalg.cholesky(finite_or(system), symmetrize_input=False)
-    weights = finite_or(jax.scipy.linalg.cho_solve((lower, True), alignment))
-    return weights, jnp.sum(weights * alignment)
+    return finite_or(jax.scipy.linalg.cho_solve((lower, True), alignment))
 
 
 class Halpern(Accelerator):

@@ -10,14 +10,12 @@ from jax import Array
 from jadmm._core import PyTree, cast, inner, real_size, run_if, select, zeros
 from jadmm._problem import PrimalDual, Program, may_be_undefined
 from jadmm.solvers._auto._acceleration import Accelerator, Anderson, Halpern, Step
-from jadmm.solvers._auto._cycle import Cycle
 from jadmm.solvers._auto._forms import unflatten
 from jadmm.solvers._auto._heuristics import HEURISTICS
 from jadmm.solvers._auto._plan import AutoPlan
 from jadmm.solvers._auto._reformulation import reformulate
-from jadmm.solvers._auto._review import review, variables
-from jadmm.solvers._auto._state import AutoState, SmoothState
 from jadmm.solvers._auto._sweep import Outputs, Parameters, Position, Sweep
+from jadmm.solvers._auto._updates import AutoState, Cycle, SmoothState, updated, variables
 from jadmm.solvers._base import Method, Start
 from jadmm.solvers._parts._guard import NORM_GROWTH, Linearisation, curvature_ratio, lipschitz_growth, norm_falls_short
 from jadmm.solvers._parts._update import ProxUpdate
@@ -57,12 +55,11 @@ class ADMM(Method[AutoState]):
             outputs=outputs,
             parameters=parameters,
             accelerator=self._accelerator(position, sweep),
-            reviewed=variables(sweep, parameters, position, outputs),
-            trend=jnp.zeros_like(parameters.penalties),
+            last_updated=variables(sweep, parameters, position, outputs),
             cycle=Cycle.start(one.dtype),
             smooth=smooth,
             iteration=jnp.zeros((), jnp.int32),
-            next_review=jnp.where(level > 0, HEURISTICS.warm_wait, 0).astype(jnp.int32),
+            next_update=jnp.where(level > 0, HEURISTICS.warm_wait, 0).astype(jnp.int32),
             is_stale=~no,
             path_direction=direction,
             follows_path=no,
@@ -80,12 +77,12 @@ class ADMM(Method[AutoState]):
         step = accelerator.step(new.position, new.image, lambda position: sweep.metric(parameters, position))
         if old.path_direction is not None:
             step, new = _follow_path(sweep, old, new, step)
-        due = jnp.where(step.wants_review & (new.iteration < HEURISTICS.last_review), new.iteration, new.next_review)
+        due = jnp.where(step.wants_update & (new.iteration < HEURISTICS.last_update), new.iteration, new.next_update)
         new = new._replace(
             position=select(new.is_stale, new.position, step.point) if smooth else step.point,
             accelerator=step.accelerator,
-            # A review reads the last sweep, so it waits for one whose point was kept.
-            next_review=jnp.maximum(due, new.iteration + step.rejected),
+            # An update reads the last sweep, so it waits for one whose point was kept.
+            next_update=jnp.maximum(due, new.iteration + step.rejected),
         )
         return _guard_norms(sweep, old, new) if sweep.splitting.linearised else new
 
@@ -118,14 +115,14 @@ class ADMM(Method[AutoState]):
         """
         penalties = state.parameters.penalties
         root = jnp.prod(jnp.sqrt(penalties)) if len(penalties) < 2 else jnp.exp(jnp.mean(jnp.log(penalties)) / 2)
-        size = jnp.where((state.cycle.steps > 0) & (state.iteration >= state.next_review), 0, state.accelerator.size)
+        size = jnp.where((state.cycle.steps > 0) & (state.iteration >= state.next_update), 0, state.accelerator.size)
         return jnp.stack([size / root, size * root, size, jnp.zeros_like(size)])
 
     def is_due(self, state: AutoState) -> Array:
-        return state.is_stale | (state.iteration >= state.next_review)
+        return state.is_stale | (state.iteration >= state.next_update)
 
     def update(self, state: AutoState, residuals: Array) -> AutoState:
-        return review(self.sweep, state, residuals, always_restarts=self.acceleration == "halpern")
+        return updated(self.sweep, state, residuals, always_restarts=self.acceleration == "halpern")
 
     def _accelerator(self, position: Position, sweep: Sweep) -> Accelerator:
         if self.acceleration is None:

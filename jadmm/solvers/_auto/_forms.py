@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import Numeric, like, real_size, replace, squared
-from jadmm._linalg import LARGEST_FORMED, Factor, Gram, QuadraticForm, cheapest_pencil, is_cheap_to_form
+from jadmm._linalg import LARGEST_FORMED, Factor, Gram, QuadraticForm, cheapest_solver, is_cheap_to_form
 from jadmm._problem import Group, Program
 from jadmm.operators import Diagonal, Matrix, Operator
 from jadmm.operators._base import adjoint
@@ -68,7 +68,7 @@ def inexact_constraints(group: Group) -> set[int]:
             return set()
         if not is_factorised(member):
             return {k for k, form in forms.items() if not fits_prox(member, form.gram)}
-        if cheapest_pencil([*forms.values(), function_form(member)], member.source) is not None:
+        if cheapest_solver([*forms.values(), function_form(member)], member.source) is not None:
             return set()
         return {k for k, form in forms.items() if form.gram is None or not form.gram.is_scalar}
 

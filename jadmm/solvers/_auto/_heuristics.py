@@ -23,14 +23,12 @@ class Heuristics:
     steepest: float = 1e6  # the most that a steep function raises its own penalty
     proximal_weight: float = 1e-3  # a block that nothing weighs takes proximal steps this much longer than the natural
 
-    # Reviews of the penalties
+    # Updates of the penalties
     shortest_wait: int = 4  # iterations, which a movement needs to mean anything
     wait_divisor: int = 6  # later the wait is this share of all iterations so far, so acceleration can gather speed
     warm_wait: int = 16  # a penalty that came with a warm start is probably right
-    last_review: int = 100_000  # from here on it is the plain method, whose convergence is guaranteed
-    damping: float = 0.7  # the share of the imbalance, in logarithms, that one review removes without overshooting
-    most_carried: float = 1.5  # of the last change, in logarithms, into the next. More overshoots
-    climb: int = 30  # iterations in which a change is carried. Later the penalties only swing further for it
+    last_update: int = 100_000  # from here on it is the plain method, whose convergence is guaranteed
+    damping: float = 0.7  # the share of the imbalance, in logarithms, that one update removes without overshooting
     largest_imbalance: float = 30  # one side may not have moved at all
     size_weight: float = 0.15  # the convergence test is relative, so the iterates' sizes count beside their movements
     largest_size_imbalance: float = 1e4
@@ -52,7 +50,7 @@ class Heuristics:
 
     # Linearised smooth parts
     largest_curvature: float = 1.5  # of the metric's. The map stays averaged up to 2
-    fastest_shrink: float = 0.25  # of the Lipschitz factor in one review
+    fastest_shrink: float = 0.25  # of the Lipschitz factor in one update
     worthwhile_shrink: float = 0.6  # a milder one is not worth the accelerator's memory
     first_measurement: int = 24  # a solve that has ended by this iteration did not need a better metric
     distortion: float = 10  # how far the curvatures of two entries must have drifted apart for a new metric to pay
@@ -68,9 +66,6 @@ class Heuristics:
     total_growth: float = 100  # and so is one that leaves it this much above its least
     ridge: float = 1e-10  # keeps the least squares regular when differences are parallel
     drift_ridge: float = 1e-4  # of the squared residual, so that a steady drift is not taken for a slow decay
-    drift: float = 0.05  # the iterates drift if the differences explain less of the squared residual
-    drift_growth: float = 1.02  # and if the residual is this steady
-    largest_boost: float = 1e3  # plain steps that one step along a drift may span
 
     # Halpern's iteration
     smooth_reflection: float = 1.4  # a linearised smooth part leaves the map only 2/3-averaged, so less than 2

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import Numeric, divide, inner, replace, squared
-from jadmm._linalg import Gram, Pencil, QuadraticForm, cheapest_pencil, dense_pencil
-from jadmm._problem import Arrays, Group, Program, Units, users, within
-from jadmm.solvers._auto import _scaling
+from jadmm._linalg import Gram, LinearSolver, QuadraticForm, cheapest_solver, dense_solver
+from jadmm._problem import Arrays, Group, Program, Scaling, users, within
+from jadmm.solvers._auto import _metrics
 from jadmm.solvers._auto._forms import (
     constraint_form,
     function_form,
@@ -23,7 +23,7 @@ from jadmm.solvers._auto._forms import (
     projection_forms,
 )
 from jadmm.solvers._auto._heuristics import HEURISTICS
-from jadmm.solvers._auto._scaling import admissible
+from jadmm.solvers._auto._metrics import admissible
 from jadmm.solvers._auto._splitting import Projection, Splitting, split
 from jadmm.solvers._parts._diagonals import filled, geometric_mean, pad
 from jadmm.solvers._parts._newton import NewtonUpdate
@@ -50,51 +50,53 @@ class AutoPlan(NamedTuple):
     splitting: Splitting
     weights: dict[int, Array]
     blocks: tuple[BlockPlan, ...]
-    pencils: tuple[Pencil, ...]  # for each projection
+    linear_solvers: tuple[LinearSolver, ...]  # for each projection
     level: Array
 
 
-def make_plan(program: Program, units: Units, sources: list[int], x: Arrays) -> AutoPlan:
+def make_plan(program: Program, scaling: Scaling, sources: list[int], x: Arrays) -> AutoPlan:
     """`sources` gives, for each group, the group of the original program whose units it has."""
     splitting = split(program)
     groups = splitting.tied_groups(program)
-    levels = [HEURISTICS.first_penalty * natural_penalty(units, units.group_parts[source]) for source in sources]
-    curvatures = [group.map(_scaling.dense_curvature, part) for group, part in zip(groups, x, strict=True)]
-    slacks = _slack_weights(program, units)
+    levels = [HEURISTICS.first_penalty * natural_penalty(scaling, scaling.group_parts[source]) for source in sources]
+    curvatures = [group.map(_metrics.dense_curvature, part) for group, part in zip(groups, x, strict=True)]
+    slacks = _slack_weights(program, scaling)
     weights: dict[int, Array] = {}
     for k in {k for group in groups for k in group.operators if k < len(program.rhs)}:
         first = users(groups, k)[0]
-        size = units.rows[k] if k < len(units.rows) else geometric_mean(units.gains[sources[first]])
+        size = scaling.rows[k] if k < len(scaling.rows) else geometric_mean(scaling.gains[sources[first]])
         level, slack = levels[first], next((i for i in users(groups, k) if i in slacks), None)
         shape = _kept_weights(program, splitting, groups, curvatures, k) if slack is None else slacks[slack]
         if slack is not None and (k, 1 - splitting.stages[slack]) not in splitting.linearised:
-            level *= _steepness(units, slack)  # the other side is exact at any penalty
+            level *= _steepness(scaling, slack)  # the other side is exact at any penalty
         weights[k] = level * squared(size) * shape / geometric_mean(shape)
-    pencils = []
+    linear_solvers = []
     for projection in splitting.projections:
-        shapes, solver = _project(program, units, projection, groups, curvatures, slacks, levels, sources)
+        shapes, solver = _project(program, scaling, projection, groups, curvatures, slacks, levels, sources)
         weights |= shapes
-        pencils.append(solver)
+        linear_solvers.append(solver)
     bounds = _bounds(program, splitting, groups, weights)
-    gains = [squared(geometric_mean(units.gains[source])) for source in sources]
+    gains = [squared(geometric_mean(scaling.gains[source])) for source in sources]
     smooth = smooth_metrics(program, groups, x, list(map(jnp.multiply, levels, gains)), {})
     blocks = tuple(_plan_block(group, weights, bounds[index], smooth.get(index)) for index, group in enumerate(groups))
     level = geometric_mean(weights[min(weights)]) if weights else levels[0]
-    return AutoPlan(splitting, weights, blocks, tuple(pencils), level)
+    return AutoPlan(splitting, weights, blocks, tuple(linear_solvers), level)
 
 
-def _steepness(units: Units, index: int) -> Array:
+def _steepness(scaling: Scaling, index: int) -> Array:
     """How much steeper a group's function is than the flattest, which sets the first penalty."""
-    return jnp.clip(divide(units.group_slopes[index], units.slope[units.group_parts[index]]), 1, HEURISTICS.steepest)
+    return jnp.clip(
+        divide(scaling.group_slopes[index], scaling.slope[scaling.group_parts[index]]), 1, HEURISTICS.steepest
+    )
 
 
-def _slack_weights(program: Program, units: Units) -> dict[int, Array]:
+def _slack_weights(program: Program, scaling: Scaling) -> dict[int, Array]:
     """The weights of each group that is a slack or an error in one of the user's constraints, and in no other."""
     weights = {}
-    for index, (group, part, gain) in enumerate(zip(program.groups, units.group_parts, units.gains, strict=False)):
-        if len(group.operators) == 1 and (k := min(group.operators)) < len(units.rows):
-            size = jnp.where(units.length[part] > 0, units.length[part], 1) / gain
-            if (found := _scaling.slack_weights(program, group, k, size)) is not None:
+    for index, (group, part, gain) in enumerate(zip(program.groups, scaling.group_parts, scaling.gains, strict=False)):
+        if len(group.operators) == 1 and (k := min(group.operators)) < len(scaling.rows):
+            size = jnp.where(scaling.length[part] > 0, scaling.length[part], 1) / gain
+            if (found := _metrics.slack_weights(program, group, k, size)) is not None:
                 weights[index] = found
     return weights
 
@@ -110,7 +112,7 @@ def _kept_weights(
     sharing, one = users(groups, k), jnp.ones((), program.precision)
     exact = [groups[index] for index in sharing if (k, splitting.stages[index]) not in splitting.linearised]
     if not exact:
-        rows = (_scaling.equilibrate(program, groups[index], k)[0] for index in sharing)
+        rows = (_metrics.equilibrate(program, groups[index], k)[0] for index in sharing)
         return divide(1, functools.reduce(jnp.maximum, rows))
     curved = [(groups[index], found) for index in sharing if (found := curvatures[index]) is not None]
     if not curved or len(exact) < len(sharing):
@@ -133,7 +135,7 @@ def _kept_weights(
 
     def accepts(member: Group, weights: Array) -> Array:
         gram = constraint_form(member, k, weights).gram
-        free = len(_scaling.free_axes(member)) == member.source.ndim
+        free = len(_metrics.free_axes(member)) == member.source.ndim
         verdicts.append(gram is not None and gram.is_diagonal and (free or fits_prox(member, gram)))
         return weights
 
@@ -145,33 +147,33 @@ def _kept_weights(
 
 def _project(
     program: Program,
-    units: Units,
+    scaling: Scaling,
     projection: Projection,
     groups: tuple[Group, ...],
     curvatures: list[Array | None],
     slacks: dict[int, Array],
     levels: list[Array],
     sources: list[int],
-) -> tuple[dict[int, Array], Pencil]:
+) -> tuple[dict[int, Array], LinearSolver]:
     """The weights of a projection's ties, by column if that leaves it cheap, and its linear solver."""
     members = [within(program.groups[index], projection.constraints) for index, _ in projection.ties]
 
-    steepest = functools.reduce(jnp.maximum, (_steepness(units, sources[index]) for index, _ in projection.ties))
+    steepest = functools.reduce(jnp.maximum, (_steepness(scaling, sources[index]) for index, _ in projection.ties))
 
     def columns(member: Group, k: int) -> Array:
         rows = next((slacks[index] for index in users(program.groups, k) if index in slacks), None)
         if rows is None:
-            return _scaling.equilibrate(program, member, k)[1]
-        return _scaling.column_sizes(program, member, k, rows)
+            return _metrics.equilibrate(program, member, k)[1]
+        return _metrics.column_sizes(program, member, k, rows)
 
     def weight(index: int, member: Group, by_column: bool) -> Array:
         group, shape = groups[index], curvatures[index]
-        gain = units.gains[sources[index]]
+        gain = scaling.gains[sources[index]]
         # A projection can weigh each block by its own slope. A free block has none.
-        own = _steepness(units, sources[index])
+        own = _steepness(scaling, sources[index])
         level = levels[index] * (HEURISTICS.free_weight * steepest if group.is_free else own)
         level *= squared(gain if gain.shape == group.batch else geometric_mean(gain))
-        if not by_column or not group.inspect(_scaling.free_axes):
+        if not by_column or not group.inspect(_metrics.free_axes):
             return group.per_member(level)
         if index in slacks:
             return level * slacks[index]
@@ -185,7 +187,7 @@ def _project(
         weights = [
             weight(index, member, by_column) for (index, _), member in zip(projection.ties, members, strict=True)
         ]
-        solver = cheapest_pencil(*projection_forms(program, projection.constraints, members, [1 / w for w in weights]))
+        solver = cheapest_solver(*projection_forms(program, projection.constraints, members, [1 / w for w in weights]))
         if solver is not None:
             break
     assert solver is not None
@@ -200,7 +202,7 @@ def _bounds(
     for k, stage in sorted(splitting.linearised):
         side = [index for index in users(groups, k) if splitting.stages[index] == stage]
         members = [within(groups[index], [k]) for index in side]
-        sizes = [admissible(groups[i], _scaling.column_sizes(program, groups[i], k, weights[k])) for i in side]
+        sizes = [admissible(groups[i], _metrics.column_sizes(program, groups[i], k, weights[k])) for i in side]
         size = joint_norm(replace(program, groups=tuple(members)), range(len(side)), sizes, {k: weights[k]})
         for index, part in zip(side, sizes, strict=True):
             bounds[index][k] = STRICT * jnp.where(size > 0, size, 1) * part
@@ -218,7 +220,7 @@ def smooth_metrics(
     if not indices:
         return {}
     program = linearised_part(program)
-    found = _scaling.smooth_curvature(program, indices, x, guesses)
+    found = _metrics.smooth_curvature(program, indices, x, guesses)
     metrics = {index: admissible(groups[index], diagonal) for index, diagonal in zip(indices, found, strict=True)}
     slopes = program.smooth_gradient(x)[1]
     step = tuple(slope / pad(metrics.get(index, 1.0), slope) for index, slope in enumerate(slopes))
@@ -239,11 +241,11 @@ def _plan_block(
         ]
         forms += [] if curvature is None else [QuadraticForm(Gram(curvature))]
         if has_newton_step(member):
-            pencil = dense_pencil([*forms, function_form(member)], member.source)
-            return BlockPlan(NewtonUpdate(pencil), bounds, curvature)
+            linear_solver = dense_solver([*forms, function_form(member)], member.source)
+            return BlockPlan(NewtonUpdate(linear_solver), bounds, curvature)
         # With nothing to weigh it, a prox takes proximal-point steps.
         forms = forms or ([] if is_factorised(member) else [QuadraticForm(Gram(member.per_member(1)))])
-        update = direct_update(replace(member, smooth=None), forms, lambda forms: cheapest_pencil(forms, member.source))
+        update = direct_update(replace(member, smooth=None), forms, lambda forms: cheapest_solver(forms, member.source))
         assert update is not None
         return BlockPlan(update, bounds, curvature)
 

@@ -9,7 +9,7 @@ import jax
 
 from jadmm._core import replace, static
 from jadmm._linalg import entries
-from jadmm._problem import PrimalDual, Problem, Program, Units, origin
+from jadmm._problem import PrimalDual, Problem, Program, Scaling, origin
 from jadmm.solvers._auto._admm import ADMM
 from jadmm.solvers._auto._plan import AutoPlan, make_plan
 from jadmm.solvers._auto._reformulation import reformulate
@@ -72,12 +72,12 @@ class Auto(Solver):
         data = entries(program) + sum(group.struct.size for group in program.groups)
         return min(max(NEWTON_STEPS * cost / (PASSES * data), LEAST_THRESHOLD), MOST_THRESHOLD)
 
-    def _plan(self, program: Program, units: Units, point: PrimalDual) -> AutoPlan:
+    def _plan(self, program: Program, scaling: Scaling, point: PrimalDual) -> AutoPlan:
         form = reformulate(program := jax.lax.stop_gradient(program))
         x = form.reduced.zeros()
-        if units.origin is not None:
-            x = form.restrict(replace(origin(program), x=units.origin)).x
-        return make_plan(form.reduced, units, form.sources(), x)
+        if scaling.origin is not None:
+            x = form.restrict(replace(origin(program), x=scaling.origin)).x
+        return make_plan(form.reduced, scaling, form.sources(), x)
 
     def _method(self, problem: Problem, plan: AutoPlan) -> ADMM:
         return ADMM(problem._program(), plan, self.acceleration, self.memory)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from jadmm._core import real_size, replace
-from jadmm._linalg import LARGEST_FORMED, Pencil, cheapest_pencil
+from jadmm._linalg import LARGEST_FORMED, LinearSolver, cheapest_solver
 from jadmm._problem import Group, Program, scaled_identity, users, within
 from jadmm.solvers._auto._forms import inexact_constraints, projection_forms
 from jadmm.solvers._parts._partition import TwoColouring
@@ -58,9 +58,9 @@ class Splitting:
 
 
 def _is_projectable(program: Program, constraints: tuple[int, ...]) -> bool:
-    def build(program: Program) -> Pencil | None:
+    def build(program: Program) -> LinearSolver | None:
         groups = [within(group, constraints) for group in program.groups if set(constraints) & set(group.operators)]
-        return cheapest_pencil(*projection_forms(program, constraints, groups, [g.per_member(1) for g in groups]))
+        return cheapest_solver(*projection_forms(program, constraints, groups, [g.per_member(1) for g in groups]))
 
     return jax.eval_shape(build, program) is not None
 

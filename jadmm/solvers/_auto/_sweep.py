@@ -183,8 +183,8 @@ class Sweep:
             return {tie: -targets[tie] - projected.pulls[tie] / self.penalty(parameters, tie) for tie in members}
 
         residual = program.residual(program.total(members[tie].forward(copy) for tie, copy in copies(last).items()))
-        pencil, factor = self.plan.pencils[index], parameters.factors[1][index]
-        change = pencil.solve(
+        linear_solver, factor = self.plan.linear_solvers[index], parameters.factors[1][index]
+        change = linear_solver.solve(
             factor, self._inverse_penalties(index, parameters), flatten([residual[k] for k in constraints])
         )
         projected = self._pulled(index, last.multiplier + change)
@@ -203,7 +203,8 @@ class Sweep:
 
         blocks = tuple(group.map(factor, block) for group, block in zip(self.groups, self.plan.blocks, strict=True))
         return blocks, tuple(
-            pencil.factor(self._inverse_penalties(i, parameters)) for i, pencil in enumerate(self.plan.pencils)
+            linear_solver.factor(self._inverse_penalties(i, parameters))
+            for i, linear_solver in enumerate(self.plan.linear_solvers)
         )
 
     def refactorised(self, parameters: Parameters, condition: Array) -> Factors:

@@ -13,10 +13,10 @@ from jax import Array
 
 from jadmm._core import divide, epsilon, finite_or, inner, norm, replace, select, squared, sums, unfused
 from jadmm._linalg import FEW_UNKNOWNS
-from jadmm._problem import Arrays, PrimalDual, Problem, Program, Units
+from jadmm._problem import Arrays, PrimalDual, Problem, Program, Scaling
 from jadmm.solvers._base import Method, Solver, Start
+from jadmm.solvers._newton._formulations import Centre, Formulation
 from jadmm.solvers._newton._search import step_length
-from jadmm.solvers._newton._sides import Centre, Side
 from jadmm.solvers._newton._system import Route, System, cheapest_route, constant_hessian, has_diagonal_jacobians
 from jadmm.solvers._newton._weights import equilibrated
 from jadmm.solvers._parts._diagonals import pad
@@ -73,14 +73,14 @@ class Newton(Solver):
 
     _check_intervals: ClassVar[tuple[int, int]] = (12, 12)
 
-    def _plan(self, program: Program, units: Units, point: PrimalDual) -> NewtonPlan:
+    def _plan(self, program: Program, scaling: Scaling, point: PrimalDual) -> NewtonPlan:
         route = cheapest_route(program := jax.lax.stop_gradient(program))
-        side = route.side(program)
-        size = jnp.sqrt(side.size * jnp.min(jnp.stack(units.length) * jnp.stack(units.slope)))
-        return NewtonPlan(route, *equilibrated(side, units), constant_hessian(side, route), size)
+        formulation = route.formulation(program)
+        size = jnp.sqrt(formulation.size * jnp.min(jnp.stack(scaling.length) * jnp.stack(scaling.slope)))
+        return NewtonPlan(route, *equilibrated(formulation, scaling), constant_hessian(formulation, route), size)
 
     def _method(self, problem: Problem, plan: NewtonPlan) -> SemismoothNewton:
-        return SemismoothNewton(plan.route.side(problem._program()), plan)
+        return SemismoothNewton(plan.route.formulation(problem._program()), plan)
 
     def _switching_threshold(self, problem: Problem) -> float:
         return SWITCHING_THRESHOLD
@@ -88,11 +88,11 @@ class Newton(Solver):
 
 @dataclasses.dataclass
 class SemismoothNewton(Method[NewtonState]):
-    side: Side
+    formulation: Formulation
     plan: NewtonPlan
 
     def init(self, point: PrimalDual, start: Start | None) -> NewtonState:
-        program, point = self.side.program, self.side.form.restrict(point)
+        program, point = self.formulation.program, self.formulation.form.restrict(point)
         count, zero = jnp.zeros((), jnp.int32), jnp.zeros((), program.precision)
         point = PrimalDual(point.x, point.dual, subgradient=program.zeros(), drift=zero, inner_iterations=count)
         levels = jnp.array([1, FIRST_PENALTY], program.precision)
@@ -100,17 +100,19 @@ class SemismoothNewton(Method[NewtonState]):
 
     def step(self, old: NewtonState) -> NewtonState:
         """One Newton step, and a new centre if that has solved the subproblem well enough."""
-        side, centre = self.side, self._centre(old)
-        unknown = side.unknown(old.point.x, old.point.dual)
-        system = System(side, centre, unknown, self.plan.hessian)
+        formulation, centre = self.formulation, self._centre(old)
+        unknown = formulation.unknown(old.point.x, old.point.dual)
+        system = System(formulation, centre, unknown, self.plan.hessian)
         flat, products = system.direction(self.plan.route)
         flat = finite_or(flat)
         direction = system.as_unknown(flat)
         length = step_length(system.slope_along(direction), inner(system.gradient, flat))
         reached = optax.tree.add_scale(unknown, length, direction)
-        point = side.point(centre, reached)
+        point = formulation.point(centre, reached)
         moves, sizes = self._lengths(point, old.centre)
-        error = jnp.sqrt(sum(map(jnp.sum, map(_squares, side.gradient(centre, point), side.damping(centre)))))
+        error = jnp.sqrt(
+            sum(map(jnp.sum, map(_squares, formulation.gradient(centre, point), formulation.damping(centre))))
+        )
         is_solved = error < RELATIVE_ERROR * norm(moves / jnp.sqrt(old.levels))
         is_solved |= (length > 0.5) & (norm(direction) <= 2 * epsilon(length.dtype) * norm(unknown))
         # The gradient has the unknown's rounding error, times the level of what the prox eliminates.
@@ -120,8 +122,8 @@ class SemismoothNewton(Method[NewtonState]):
         is_solved, is_over = unfused((is_solved, is_solved | (length == 0) | (steps >= MOST_STEPS)))
         speed = divide(moves[0] / old.levels[0], jnp.maximum(jnp.max(sizes), self.plan.size))
         # On a curved set x may creep for ever, and in a large system the further steps are dear.
-        can_rest = side.size <= FEW_UNKNOWNS and has_diagonal_jacobians(side.program)
-        speed = jnp.where(can_rest & (speed > max(side.program.rounding, 64 * epsilon(speed.dtype))), speed, 0)
+        can_rest = formulation.size <= FEW_UNKNOWNS and has_diagonal_jacobians(formulation.program)
+        speed = jnp.where(can_rest & (speed > max(formulation.program.rounding, 64 * epsilon(speed.dtype))), speed, 0)
         residual = jnp.max(divide(moves, old.levels * sizes[::-1]))
         growth = _growth(is_solved, steps, residual)
         levels = _next_levels(old.levels, growth, moves, sizes, self.plan.route.is_dual)
@@ -145,7 +147,7 @@ class SemismoothNewton(Method[NewtonState]):
         return jnp.stack([residual, residual, residual, jnp.sqrt(100 * state.speed)])
 
     def point(self, state: NewtonState) -> PrimalDual:
-        return self.side.form.recover(replace(state.point, penalty=state.levels[1]))
+        return self.formulation.form.recover(replace(state.point, penalty=state.levels[1]))
 
     def _centre(self, state: NewtonState) -> Centre:
         return Centre(*state.centre, *map(optax.tree.scale, state.levels, (self.plan.steps, self.plan.penalties)))
@@ -156,7 +158,7 @@ class SemismoothNewton(Method[NewtonState]):
         def squares(arrays: Arrays, centres: Arrays, weights: Arrays) -> Array:
             terms = zip(arrays, centres, map(pad, weights, arrays), strict=True)
             found = [sums(_squares(part - last, weight), _squares(part, weight)) for part, last, weight in terms]
-            return sum(map(jnp.stack, found), jnp.zeros(2, self.side.program.precision))
+            return sum(map(jnp.stack, found), jnp.zeros(2, self.formulation.program.precision))
 
         both = squares(point.x, centre[0], self.plan.steps), squares(point.dual, centre[1], self.plan.penalties)
         return unfused(jnp.sqrt(jnp.stack(both, axis=1)))

@@ -1,4 +1,4 @@
-"""The Newton system (own′ + BᴴJB)·d = −g, and the way to solve it that its structure allows."""
+"""The Newton system (slope′ + BᴴJB)·d = −g, and the way to solve it that its structure allows."""
 
 from __future__ import annotations
 
@@ -42,20 +42,27 @@ from jadmm._linalg import (
     materialise,
 )
 from jadmm._problem import Arrays, Program
-from jadmm.solvers._newton._sides import Centre, PrimalSide, Rows, Side, dual_side, primal_side
+from jadmm.solvers._newton._formulations import (
+    Centre,
+    Formulation,
+    PrimalFormulation,
+    Rows,
+    dual_formulation,
+    primal_formulation,
+)
 from jadmm.solvers._parts._diagonals import probed_squares
 
 RIDGE = 45  # machine precisions of the diagonal, which keep a factorisation positive through its rounding
 ROWS_AT_ONCE = 128  # of a dense matrix, gathered for one product
 FEW_ROWS = 2 * ROWS_AT_ONCE  # that a system at least twice as large is solved on, while no more are active
-DUAL_HANDICAP = 2  # at the same cost for a step, the primal side has needed fewer steps
+DUAL_HANDICAP = 2  # at the same cost for a step, the primal formulation has needed fewer steps
 CG_TOLERANCE, MOST_CG_ITERATIONS = 1e-2, 500
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Route:
-    """The side, and how its system is solved: in a `band`, densely, or if `cost` is infinite by conjugate gradients.
+    """A formulation and its solver: a `band`, a dense factor, or if `cost` is infinite conjugate gradients.
 
     Attributes:
         cost: Of one solve, in units of an arithmetic operation outside a matrix product.
@@ -65,10 +72,10 @@ class Route:
     band: Band | None
     cost: float
 
-    def side(self, program: Program) -> Side:
-        side = dual_side(program) if self.is_dual else primal_side(program)
-        assert side is not None
-        return side
+    def formulation(self, program: Program) -> Formulation:
+        formulation = dual_formulation(program) if self.is_dual else primal_formulation(program)
+        assert formulation is not None
+        return formulation
 
 
 def cheapest_route(program: Program) -> Route:
@@ -105,12 +112,16 @@ def has_diagonal_jacobians(program: Program) -> bool:
 
 @jax.jit
 def _sizes(program: Program) -> Static[tuple[tuple[bool, int], ...]]:
-    return Static(tuple((is_dual, side.size) for is_dual, side in _sides(program).items()))
+    return Static(tuple((is_dual, formulation.size) for is_dual, formulation in _formulations(program).items()))
 
 
-def _sides(program: Program) -> dict[bool, Side]:
-    """The possible sides, by whether they are the dual one."""
-    return {is_dual: side for is_dual, side in ((True, dual_side(program)), (False, primal_side(program))) if side}
+def _formulations(program: Program) -> dict[bool, Formulation]:
+    """The possible formulations, by whether they are the dual one."""
+    return {
+        is_dual: formulation
+        for is_dual, formulation in ((True, dual_formulation(program)), (False, primal_formulation(program)))
+        if formulation
+    }
 
 
 def _is_differentiable(program: Program) -> bool:
@@ -133,41 +144,49 @@ def _prox_products(program: Program) -> None:
 
 @jax.jit
 def _cheapest_route(program: Program) -> Route:
-    sides = _sides(program)
+    formulations = _formulations(program)
     # A spectral prox mixes all the entries of its matrix, and the search would take seconds to find that out.
     is_mixed = any(group.function._is_spectral and group.size > WIDEST_BAND for group in program.groups)
-    seeks_band = min(side.size for side in sides.values()) > FEW_UNKNOWNS and not is_mixed
-    routes = [Route(is_dual, None, math.inf) for is_dual in sides]
-    for is_dual, side in sides.items():
-        product, vector = functools.partial(_any_product, side), jax.ShapeDtypeStruct((side.size,), program.precision)
+    seeks_band = min(formulation.size for formulation in formulations.values()) > FEW_UNKNOWNS and not is_mixed
+    routes = [Route(is_dual, None, math.inf) for is_dual in formulations]
+    for is_dual, formulation in formulations.items():
+        product, vector = (
+            functools.partial(_any_product, formulation),
+            jax.ShapeDtypeStruct((formulation.size,), program.precision),
+        )
         routes += [Route(is_dual, *found) for found in factorisations(product, vector, seeks_band)]
     return min(routes, key=lambda route: route.cost * (DUAL_HANDICAP if route.is_dual else 1))
 
 
-def _any_product(side: Side, vector: Array) -> Array:
-    centre = _plain_centre(side)
-    return System(side, centre, side.unknown(centre.x, centre.dual)).multiply(vector)
+def _any_product(formulation: Formulation, vector: Array) -> Array:
+    centre = _plain_centre(formulation)
+    return System(formulation, centre, formulation.unknown(centre.x, centre.dual)).multiply(vector)
 
 
-def _plain_centre(side: Side) -> Centre:
+def _plain_centre(formulation: Formulation) -> Centre:
     """The origin with steps and penalties of 1, at which the system has its structure like anywhere else."""
-    program = side.program
+    program = formulation.program
     x, dual = program.zeros(), tuple(map(jnp.zeros_like, program.rhs))
-    shapes = [program.groups[side.slacks[k]].batch if k in side.slacks else () for k in range(len(dual))]
+    shapes = [program.groups[formulation.slacks[k]].batch if k in formulation.slacks else () for k in range(len(dual))]
     steps = tuple(group.per_member(1) for group in program.groups)
     return Centre(x, dual, steps, tuple(jnp.ones(shape, program.precision) for shape in shapes))
 
 
-def constant_hessian(side: Side, route: Route) -> Array | None:
+def constant_hessian(formulation: Formulation, route: Route) -> Array | None:
     """That of quadratic terms, which would otherwise be formed again for every dense factorisation."""
     is_dense = route.band is None and math.isfinite(route.cost)
-    if not (isinstance(side, PrimalSide) and is_dense and side.program.has_smooth and side.is_own_affine):
+    if not (
+        isinstance(formulation, PrimalFormulation)
+        and is_dense
+        and formulation.program.has_smooth
+        and formulation.is_quadratic
+    ):
         return None
-    x = side.program.zeros()
-    unknown = side.unknown(x, ())
+    x = formulation.program.zeros()
+    unknown = formulation.unknown(x, ())
 
     def slopes(vector: Array) -> Array:
-        return flatten_real(side.smooth_gradient(unflatten_real(vector, unknown), x)[1])
+        return flatten_real(formulation.smooth_gradient(unflatten_real(vector, unknown), x)[1])
 
     origin = flatten_real(unknown)
     return materialise(jax.linearize(slopes, origin)[1], origin)
@@ -179,23 +198,28 @@ class System:
     `hessian` is what `constant_hessian` gave.
     """
 
-    def __init__(self, side: Side, centre: Centre, unknown: Arrays, hessian: Array | None = None) -> None:
-        self.side, self.centre, self.unknown, self.images = side, centre, unknown, side.image(unknown)
+    def __init__(self, formulation: Formulation, centre: Centre, unknown: Arrays, hessian: Array | None = None) -> None:
+        self.formulation, self.centre, self.unknown, self.images = (
+            formulation,
+            centre,
+            unknown,
+            formulation.image(unknown),
+        )
         self.hessian = hessian
-        self.scalings = tuple(map(jax.lax.rsqrt, side.damping(centre)))
-        self.own, self.curvature = jax.linearize(functools.partial(side.own, centre), unknown)
+        self.scalings = tuple(map(jax.lax.rsqrt, formulation.damping(centre)))
+        self.slope, self.curvature = jax.linearize(functools.partial(formulation.slope, centre), unknown)
         self.diagonals: dict[int, Array] = {}
         self.jacobians: list[Callable[[Array], Array]] = []
-        responses = []
+        proxes = []
         for piece, image in enumerate(self.images):
-            response, jacobian = _linearised(functools.partial(side.response, centre, piece), image)
-            group = side.proximable(piece)
+            prox, jacobian = _linearised(functools.partial(formulation.prox, centre, piece), image)
+            group = formulation.proximable(piece)
             if (group is None or group.function._is_elementwise) and not is_complex(image.dtype):
                 self.diagonals[piece] = jnp.maximum(finite_or(jacobian(jnp.ones_like(image))), 0)
                 jacobian = functools.partial(jnp.multiply, self.diagonals[piece])
-            responses.append(response)
+            proxes.append(prox)
             self.jacobians.append(jacobian)
-        self.gradient = self._flat(tuple(map(jnp.add, self.own, side.pull(tuple(responses)))))
+        self.gradient = self._flat(tuple(map(jnp.add, self.slope, formulation.pull(tuple(proxes)))))
         self.size, self.ridge = len(self.gradient), RIDGE * epsilon(self.gradient.dtype)
 
     def _flat(self, arrays: Arrays) -> Array:
@@ -210,18 +234,18 @@ class System:
         return self._flat(tuple(map(jnp.add, self.curvature(move), self._through_pieces(move, without))))
 
     def _through_pieces(self, move: Arrays, without: Collection[int]) -> Arrays:
-        return self.side.pull(tuple(map(operator.call, self.jacobians, self.side.image(move))), without)
+        return self.formulation.pull(tuple(map(operator.call, self.jacobians, self.formulation.image(move))), without)
 
     def slope_along(self, direction: Arrays) -> Callable[[Array], Array]:
         """The subproblem's slope after a step of a given length. Only a smooth part may need a product."""
-        side, centre, change = self.side, self.centre, self.side.image(direction)
-        first, bend = inner(self.own, direction), inner(self.curvature(direction), direction)
+        formulation, centre, change = self.formulation, self.centre, self.formulation.image(direction)
+        first, bend = inner(self.slope, direction), inner(self.curvature(direction), direction)
 
         def slope(t: Array) -> Array:
-            rest = inner(side.responses(centre, optax.tree.add_scale(self.images, t, change)), change)
-            if side.is_own_affine:
+            rest = inner(formulation.proxes(centre, optax.tree.add_scale(self.images, t, change)), change)
+            if formulation.is_quadratic:
                 return rest + (first + t * bend)
-            return rest + inner(side.own(centre, optax.tree.add_scale(self.unknown, t, direction)), direction)
+            return rest + inner(formulation.slope(centre, optax.tree.add_scale(self.unknown, t, direction)), direction)
 
         return slope
 
@@ -238,7 +262,7 @@ class System:
 
     def _only_dense_piece(self, route: Route) -> int | None:
         """The piece that keeps a large system from being diagonal, if there is one and it has dense rows."""
-        program = self.side.program
+        program = self.formulation.program
         if not route.is_dual or self.size < 2 * FEW_ROWS or len(self.diagonals) < len(self.images):
             return None
         coupling = [piece for piece in self.diagonals if program.entrywise_constraint(piece) is None]
@@ -279,7 +303,7 @@ class System:
 
     def _dense_rows(self) -> dict[int, list[Rows | None]]:
         is_plain = all(part.ndim <= 1 and not is_complex(part.dtype) for part in self.unknown)
-        return {piece: rows for piece in self.diagonals if is_plain and (rows := self.side.dense_rows(piece))}
+        return {piece: rows for piece in self.diagonals if is_plain and (rows := self.formulation.dense_rows(piece))}
 
     def _rows(self, parts: list[Rows | None], at: Array | slice, count: int) -> Array:
         blocks = [

@@ -6,27 +6,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import finite_or, squared
-from jadmm._problem import Arrays, Group, Units, users
-from jadmm.solvers._newton._sides import Side
+from jadmm._problem import Arrays, Group, Scaling, users
+from jadmm.solvers._newton._formulations import Formulation
 from jadmm.solvers._parts._diagonals import probed_squares, reduced
 from jadmm.solvers._parts._weights import natural_penalty
 
 
-def equilibrated(side: Side, units: Units) -> tuple[Arrays, Arrays]:
+def equilibrated(formulation: Formulation, scaling: Scaling) -> tuple[Arrays, Arrays]:
     """Steps and penalties under which x and the multiplier have about the same size.
 
     A column's size comes from the problem's units, and a row's from the columns. A slack or an error says nothing about
     the units of its rows, so it follows them.
     """
-    program, sources = side.program, side.form.sources()
+    program, sources = formulation.program, formulation.form.sources()
     groups = program.groups
     followed = {i: k for i in range(len(groups)) if (k := program.entrywise_constraint(i)) is not None}
     for k in range(len(program.rhs)):
         if followed.keys() >= set(sharing := users(groups, k)):
             del followed[sharing[0]]
-    levels = [natural_penalty(units, units.group_parts[source]) for source in sources]
+    levels = [natural_penalty(scaling, scaling.group_parts[source]) for source in sources]
     sizes = {
-        i: group.spread(units.gains[source]) * units.column_shapes[source]
+        i: group.spread(scaling.gains[source]) * scaling.column_shapes[source]
         for i, (group, source) in enumerate(zip(groups, sources, strict=True))
         if i not in followed
     }
@@ -40,7 +40,7 @@ def equilibrated(side: Side, units: Units) -> tuple[Arrays, Arrays]:
         columns[i] = _positive(squared(entries) / rows[k])
     steps = tuple(_for_prox(group, 1 / (levels[i] * columns[i])) for i, group in enumerate(groups))
     penalties = [levels[users(groups, k)[0]] / row for k, row in enumerate(rows)]
-    for k, index in side.slacks.items():
+    for k, index in formulation.slacks.items():
         penalties[k] = _for_prox(groups[index], penalties[k])
     return steps, tuple(penalties)
 

@@ -26,7 +26,7 @@ from jadmm._core import (
     norm,
     static,
 )
-from jadmm._linalg import Gram, QuadraticForm, fixed_pencil
+from jadmm._linalg import Gram, QuadraticForm, fixed_solver
 from jadmm._problem import Group
 from jadmm.solvers._parts._metric import Metric
 from jadmm.solvers._parts._update import (
@@ -102,7 +102,7 @@ def block_update(
         QuadraticForm(Gram(1.0)),
     ]
     ratio = metric if is_coupled and is_proportional else None if is_coupled else (0.0, 1.0)
-    if direct := direct_update(member, forms, lambda forms: fixed_pencil(forms, member.source, ratio)):
+    if direct := direct_update(member, forms, lambda forms: fixed_solver(forms, member.source, ratio)):
         return direct
     kind: type[InnerUpdate] = QuasiNewtonUpdate if member.function._is_smooth else ProximalGradientUpdate
     kind = ConjugateGradientUpdate if all(term._is_quadratic for term in terms_of(member)) else kind

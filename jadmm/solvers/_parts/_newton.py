@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import epsilon, from_real, gradient, like, norm, run_if, to_real
-from jadmm._linalg import DensePencil, Trial, line_search, materialise, regularised_inverse
+from jadmm._linalg import DenseSolver, Trial, line_search, materialise, regularised_inverse
 from jadmm._problem import Group
 from jadmm.solvers._parts._update import Result, Subproblem, Update
 from jadmm.solvers._parts._weights import hessian_product
@@ -32,9 +32,9 @@ class NewtonMemory(NamedTuple):
 
 
 class NewtonUpdate(Update):
-    """The function is quadratic, and its Hessian is the pencil's last form. The smooth part is anything."""
+    """The function is quadratic, and its Hessian is the linear_solver's last form. The smooth part is anything."""
 
-    pencil: DensePencil
+    linear_solver: DenseSolver
 
     def first(self, member: Group, x: Array) -> Result:
         flat = to_real(x)
@@ -45,7 +45,7 @@ class NewtonUpdate(Update):
     def solve(self, member: Group, problem: Subproblem, memory: NewtonMemory) -> Result:
         assert member.smooth is not None
         # An extrapolated anchor may be outside the smooth part's domain, and the last answer is not.
-        matrix = self.pencil.matrix([*problem.coefficients, 1.0])
+        matrix = self.linear_solver.matrix([*problem.coefficients, 1.0])
         slope = to_real(problem.gradient + gradient(member.function._value, problem.anchor)[1])
         memory = _minimise(member.smooth._value, slope + matrix @ to_real(memory.x - problem.anchor), matrix, memory)
         return Result(memory.x, None, memory)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import Module, Numeric, PyTree, gradient, zeros
-from jadmm._linalg import Gram, Pencil, QuadraticForm, combination, total
+from jadmm._linalg import Gram, LinearSolver, QuadraticForm, combination, total
 from jadmm._problem import Group
 from jadmm.functions import Function
 from jadmm.functions._arguments import takes_step
@@ -84,17 +84,17 @@ class ProxUpdate(Update):
 
 
 class LinearUpdate(Update):
-    """h is quadratic, so the subproblem is one linear system. Its Hessian is the pencil's last form."""
+    """h is quadratic, so the subproblem is one linear system. Its Hessian is the linear_solver's last form."""
 
-    pencil: Pencil
+    linear_solver: LinearSolver
 
     def factor(self, coefficients: Sequence[Numeric]) -> Array | None:
-        return self.pencil.factor([*coefficients, 1.0])
+        return self.linear_solver.factor([*coefficients, 1.0])
 
     def solve(self, member: Group, problem: Subproblem, memory: PyTree) -> Result:
         slope = problem.gradient + gradient(differentiable_terms(member), problem.anchor)[1]
         return Result(
-            problem.anchor - self.pencil.solve(problem.factor, [*problem.coefficients, 1.0], slope), None, None
+            problem.anchor - self.linear_solver.solve(problem.factor, [*problem.coefficients, 1.0], slope), None, None
         )
 
 
@@ -138,12 +138,14 @@ def prox_iterates(function: Function) -> bool:
 
 
 def direct_update(
-    member: Group, forms: Sequence[QuadraticForm], factorise: Callable[[list[QuadraticForm]], Pencil | None]
+    member: Group, forms: Sequence[QuadraticForm], factorise: Callable[[list[QuadraticForm]], LinearSolver | None]
 ) -> Update | None:
     """A prox or a linear solve for the member's subproblems with these forms, if its structure allows one."""
     grams = [form.gram for form in forms if form.gram is not None and fits_prox(member, form.gram)]
     if member.smooth is None and len(grams) == len(forms) and not prox_iterates(member.function):
         return ProxUpdate(tuple(gram.diagonal for gram in grams))
-    if all(term._is_quadratic for term in terms_of(member)) and (pencil := factorise([*forms, hessian_form(member)])):
-        return LinearUpdate(pencil)
+    if all(term._is_quadratic for term in terms_of(member)) and (
+        linear_solver := factorise([*forms, hessian_form(member)])
+    ):
+        return LinearUpdate(linear_solver)
     return None

@@ -11,7 +11,7 @@ from jax import Array
 
 from jadmm._core import PyTree, divide, finite_or, gradient, noise, norm, replace, squared
 from jadmm._linalg import largest_eigenvalue
-from jadmm._problem import Arrays, Group, Program, Units
+from jadmm._problem import Arrays, Group, Program, Scaling
 from jadmm.operators._base import adjoint
 
 STRICT = 1.01  # the theorems ask for weights strictly above their bounds
@@ -56,7 +56,7 @@ def hessian_product(fn: Callable[..., Array], x: PyTree) -> Callable[[PyTree], P
     return lambda v: jax.tree.map(finite_or, product(v))
 
 
-def lipschitz_estimates(program: Program, units: Units, x: Arrays) -> Arrays:
+def lipschitz_estimates(program: Program, scaling: Scaling, x: Arrays) -> Arrays:
     """For each member, L_i such that the smooth parts' Hessian at `x` is below diag(L_i)."""
     program, x = jax.lax.stop_gradient((program, x))
 
@@ -70,10 +70,10 @@ def lipschitz_estimates(program: Program, units: Units, x: Arrays) -> Arrays:
     estimates = [group.map(own, part) for group, part in zip(program.groups, x, strict=True)]
     if program.coupling is not None:
         estimates = list(map(jnp.add, estimates, _coupled_estimates(program, x)))
-    for index, group in enumerate(program.groups[: len(units.gains)]):
+    for index, group in enumerate(program.groups[: len(scaling.gains)]):
         if group.smooth is not None or (program.coupling is not None and program.blocks[index]):
             # Where the Hessian vanishes, backtracking needs something to grow from.
-            guess = 1e-3 * natural_penalty(units, units.group_parts[index]) * squared(units.gains[index])
+            guess = 1e-3 * natural_penalty(scaling, scaling.group_parts[index]) * squared(scaling.gains[index])
             estimates[index] = jnp.where(estimates[index] > 0, estimates[index], guess)
     return tuple(estimates)
 
@@ -92,12 +92,16 @@ def _coupled_estimates(program: Program, x: Arrays) -> list[Array]:
     return [joint * size for size in sizes]
 
 
-def natural_penalty(units: Units, part: int = 0) -> Array:
+def natural_penalty(scaling: Scaling, part: int = 0) -> Array:
     """The ratio of a multiplier's size to a variable's, in balanced units; 1 for a size that is unknown."""
-    slope, length = units.slope[part], units.length[part]
+    slope, length = scaling.slope[part], scaling.length[part]
     return jnp.where(slope > 0, slope, 1) / jnp.where(length > 0, length, 1)
 
 
-def first_penalty(units: Units) -> Array:
+def first_penalty(scaling: Scaling) -> Array:
     """The natural penalty of the first constraint."""
-    return natural_penalty(units, units.row_parts[0]) * squared(units.rows[0]) if units.rows else natural_penalty(units)
+    return (
+        natural_penalty(scaling, scaling.row_parts[0]) * squared(scaling.rows[0])
+        if scaling.rows
+        else natural_penalty(scaling)
+    )

@@ -4,11 +4,11 @@ With a centre (x₀, y₀), diagonal steps σ and diagonal penalties ρ, it is t
 
     f(x) + Re⟨y, Ax − b⟩ + ½‖x − x₀‖²/σ − ½‖y − y₀‖²/ρ.
 
-A prox eliminates every term that has a kink. On either side, what is left of the unknown u has the gradient
+A prox eliminates every term that has a kink. In both formulations, what is left of the unknown u has the gradient
 
-    own(u) + Bᴴ·response(B·u),
+    slope(u) + Bᴴ·prox(B·u),
 
-in which B is linear and each piece of `response` costs at most one prox.
+in which B is linear and each piece of `prox` costs at most one prox.
 """
 
 from __future__ import annotations
@@ -54,7 +54,7 @@ class Centre(NamedTuple):
 
 
 @dataclasses.dataclass
-class Side:
+class Formulation:
     """`slacks` gives, by constraint, the group that is eliminated along with its multiplier."""
 
     form: Chain
@@ -70,7 +70,7 @@ class Side:
         return sum(map(real_size, self.unknown(self.program.zeros(), self.program.rhs)))
 
     @property
-    def is_own_affine(self) -> bool:
+    def is_quadratic(self) -> bool:
         smooth = [group.smooth for group in self.program.groups if group.smooth is not None]
         return self.program.coupling is None and all(term._is_quadratic for term in smooth)
 
@@ -81,18 +81,18 @@ class Side:
         """The Hessian of the unknown's own proximal term."""
         raise NotImplementedError
 
-    def own(self, centre: Centre, unknown: Arrays) -> Arrays:
+    def slope(self, centre: Centre, unknown: Arrays) -> Arrays:
         raise NotImplementedError
 
     def image(self, unknown: Arrays) -> Arrays:
         """B·u, in pieces."""
         raise NotImplementedError
 
-    def pull(self, responses: Arrays, without: Collection[int] = ()) -> Arrays:
+    def pull(self, proxes: Arrays, without: Collection[int] = ()) -> Arrays:
         """Bᴴ times the pieces, `without` some."""
         raise NotImplementedError
 
-    def response(self, centre: Centre, piece: int, image: Array) -> Array:
+    def prox(self, centre: Centre, piece: int, image: Array) -> Array:
         raise NotImplementedError
 
     def proximable(self, piece: int) -> Group | None:
@@ -111,12 +111,12 @@ class Side:
         """The gradient at the unknown that gave a point."""
         raise NotImplementedError
 
-    def responses(self, centre: Centre, images: Arrays) -> Arrays:
-        return tuple(self.response(centre, piece, image) for piece, image in enumerate(images))
+    def proxes(self, centre: Centre, images: Arrays) -> Arrays:
+        return tuple(self.prox(centre, piece, image) for piece, image in enumerate(images))
 
 
-class DualSide(Side):
-    """u = y and B = −Aᴴ, and the response is x = prox(x₀ − σAᴴy). There is a piece for each group."""
+class DualFormulation(Formulation):
+    """u = y and B = −Aᴴ, and the prox is x = prox(x₀ − σAᴴy). There is a piece for each group."""
 
     def unknown(self, x: Sequence[Array], dual: Sequence[Array]) -> Arrays:
         return tuple(dual)
@@ -124,21 +124,21 @@ class DualSide(Side):
     def damping(self, centre: Centre) -> Arrays:
         return tuple(1 / pad(penalty, y) for penalty, y in zip(centre.penalties, centre.dual, strict=True))
 
-    def own(self, centre: Centre, unknown: Arrays) -> Arrays:
+    def slope(self, centre: Centre, unknown: Arrays) -> Arrays:
         terms = zip(self.program.rhs, self.damping(centre), unknown, centre.dual, strict=True)
         return tuple(b + damping * (y - last) for b, damping, y, last in terms)
 
     def image(self, unknown: Arrays) -> Arrays:
         return tuple(-part for part in self.program.adjoint(unknown))
 
-    def pull(self, responses: Arrays, without: Collection[int] = ()) -> Arrays:
-        pieces = enumerate(zip(self.program.groups, responses, strict=True))
+    def pull(self, proxes: Arrays, without: Collection[int] = ()) -> Arrays:
+        pieces = enumerate(zip(self.program.groups, proxes, strict=True))
         return self.program.total(group.forward(-x) for piece, (group, x) in pieces if piece not in without)
 
     def gradient(self, centre: Centre, point: PrimalDual) -> Arrays:
-        return tuple(map(jnp.add, self.own(centre, point.dual), self.pull(point.x)))
+        return tuple(map(jnp.add, self.slope(centre, point.dual), self.pull(point.x)))
 
-    def response(self, centre: Centre, piece: int, image: Array) -> Array:
+    def prox(self, centre: Centre, piece: int, image: Array) -> Array:
         group, step = self.program.groups[piece], centre.steps[piece]
         argument = centre.x[piece] + pad(step, image) * image
         return group.map(lambda member, v, step: member.function._prox(v, step), argument, step)
@@ -151,13 +151,13 @@ class DualSide(Side):
         return _rows_of([(group, k) for k in range(len(self.program.rhs))], lambda A, at: A[:, at].T)
 
     def point(self, centre: Centre, unknown: Arrays) -> PrimalDual:
-        x = self.responses(centre, images := self.image(unknown))
+        x = self.proxes(centre, images := self.image(unknown))
         terms = zip(images, centre.x, x, centre.steps, strict=True)
         return PrimalDual(x, unknown, subgradient=tuple(w + (last - p) / pad(step, p) for w, last, p, step in terms))
 
 
-class PrimalSide(Side):
-    """u holds the groups without a kink and B = A, and the response is y. There is a piece for each constraint."""
+class PrimalFormulation(Formulation):
+    """u holds the groups without a kink and B = A, and the prox is y. There is a piece for each constraint."""
 
     @property
     def _kept(self) -> list[int]:
@@ -178,7 +178,7 @@ class PrimalSide(Side):
         value, slopes = self.program.smooth_gradient(self._with(unknown, others))
         return value, self.unknown(slopes, ())
 
-    def own(self, centre: Centre, unknown: Arrays) -> Arrays:
+    def slope(self, centre: Centre, unknown: Arrays) -> Arrays:
         value, slopes = self.smooth_gradient(unknown, centre.x)
         # Outside the domain of a logarithm, its gradient is still finite.
         undefined = jnp.where(jnp.isfinite(value), 0, jnp.nan).astype(value.dtype)
@@ -188,14 +188,14 @@ class PrimalSide(Side):
     def image(self, unknown: Arrays) -> Arrays:
         return self.program.total(self.program.groups[i].forward(x) for i, x in zip(self._kept, unknown, strict=True))
 
-    def pull(self, responses: Arrays, without: Collection[int] = ()) -> Arrays:
-        pieces = [piece for piece in range(len(responses)) if piece not in without]
-        return tuple(within(self.program.groups[index], pieces).adjoint(responses) for index in self._kept)
+    def pull(self, proxes: Arrays, without: Collection[int] = ()) -> Arrays:
+        pieces = [piece for piece in range(len(proxes)) if piece not in without]
+        return tuple(within(self.program.groups[index], pieces).adjoint(proxes) for index in self._kept)
 
     def gradient(self, centre: Centre, point: PrimalDual) -> Arrays:
-        return tuple(map(jnp.add, self.own(centre, self.unknown(point.x, point.dual)), self.pull(point.dual)))
+        return tuple(map(jnp.add, self.slope(centre, self.unknown(point.x, point.dual)), self.pull(point.dual)))
 
-    def response(self, centre: Centre, piece: int, image: Array) -> Array:
+    def prox(self, centre: Centre, piece: int, image: Array) -> Array:
         return self._eliminated(centre, piece, image)[0]
 
     def _eliminated(self, centre: Centre, k: int, image: Array) -> Arrays:
@@ -211,7 +211,7 @@ class PrimalSide(Side):
             argument = (last / step - jnp.conj(a) * y) / weight
             slack = member.function._prox(argument, 1 / weight)
             subgradient = weight * (argument - slack)
-            # Stationarity gives y + ρ·a·slack without its cancellation, so that an unpaid price is exactly small.
+            # Stationarity gives y + ρ·a·slack without its cancellation, so an inactive row's multiplier is tiny.
             return divide((last - slack) / step - subgradient, jnp.conj(a), y), slack, subgradient
 
         index = self.slacks[k]
@@ -257,7 +257,7 @@ def _slacks(program: Program) -> dict[int, int]:
     return slacks
 
 
-def primal_side(program: Program) -> PrimalSide:
+def primal_formulation(program: Program) -> PrimalFormulation:
     """Domains, and the kinks of all but slacks, move to copies, which are slacks in their turn."""
     domains = lift(program)
     slacks, written = _slacks(domains.reduced), domains.reduced.groups
@@ -266,14 +266,14 @@ def primal_side(program: Program) -> PrimalSide:
     kinked = [i for i, group in enumerate(groups) if i not in slacks.values() and not isinstance(group.function, Zero)]
     copies = lift(replace(domains.reduced, groups=groups), dict.fromkeys(kinked, Copy.PROX))
     slacks |= {len(domains.reduced.rhs) + count: len(groups) + count for count in range(len(kinked))}
-    return PrimalSide(Chain(copies.reduced, (domains, copies)), slacks)
+    return PrimalFormulation(Chain(copies.reduced, (domains, copies)), slacks)
 
 
-def dual_side(program: Program) -> DualSide | None:
+def dual_formulation(program: Program) -> DualFormulation | None:
     """None if some term has no cheap prox, or if there is no multiplier to solve for."""
     domains = lift(program)
     misfits = with_misfits(domains.reduced)
     program = misfits.reduced
     if not program.rhs or not all(_has_prox_alone(program, index) for index in range(len(program.groups))):
         return None
-    return DualSide(Chain(program, (domains, misfits)), {})
+    return DualFormulation(Chain(program, (domains, misfits)), {})

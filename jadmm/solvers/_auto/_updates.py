@@ -1,8 +1,9 @@
-"""Adapting the penalties and the smooth parts' metric between runs of iterations."""
+"""ADMM's state, and the updates of its penalties and of the smooth parts' metric between runs of iterations."""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +12,88 @@ import optax
 from jax import Array
 
 from jadmm._core import Numeric, divide, epsilon, geometric_mean, inner, is_double, run_if, select
+from jadmm.solvers._auto._acceleration import Accelerator
 from jadmm.solvers._auto._heuristics import HEURISTICS
 from jadmm.solvers._auto._plan import smooth_metrics
-from jadmm.solvers._auto._state import AutoState, SmoothState, Variables
-from jadmm.solvers._auto._sweep import Outputs, Parameters, Position, Sweep
+from jadmm.solvers._auto._sweep import ByConstraint, Outputs, Parameters, Position, Sweep
+from jadmm.solvers._parts._guard import Linearisation
 from jadmm.solvers._parts._penalty import exceeds_rounding, imbalance
 
 
-def review(sweep: Sweep, old: AutoState, residuals: Array, always_restarts: bool) -> AutoState:
+class Cycle(NamedTuple):
+    """Cycles of the penalties in a slow tail, like the shifts of Peaceman and Rachford's method.
+
+    A high penalty damps the errors that show in the primal residual, and a low one those that show in the dual
+    residual. In a tail both are slow, and the usual rule climbs until only the dual residual is left. So once that is
+    far ahead, the penalties drop, climb in steps and drop again.
+
+    `least` is the best residual so far. `steps` count from the last drop, or are 0 if there is no cycle.
+    """
+
+    least: Array
+    at_last_drop: Array
+    steps: Array
+
+    @staticmethod
+    def start(dtype: np.dtype) -> Cycle:
+        return Cycle(jnp.full((), jnp.inf, dtype), jnp.full((), jnp.inf, dtype), jnp.zeros((), np.int32))
+
+    def turned(self, residuals: Array, iteration: Array) -> tuple[Cycle, Array]:
+        """The cycle after an update, and if it is running the logarithm of its factor on the penalties."""
+        (primal, dual), at_last_drop = residuals, self.at_last_drop
+        least = jnp.fmin(self.least, jnp.maximum(primal, dual))
+        lead = jnp.where(self.steps == 0, *HEURISTICS.dual_leads)
+        is_ahead = (dual > lead * primal) & (primal > 100 * epsilon(primal.dtype))
+        # A cycle that gains nothing is the last, until the usual rule has made up for it.
+        drops = is_ahead & (iteration >= HEURISTICS.first_cycle) & (self.steps != 1)
+        drops &= least < HEURISTICS.cycle_gain * at_last_drop
+        climbs = (self.steps > 0) & (self.steps <= HEURISTICS.cycle_steps) & (~is_ahead | (self.steps == 1))
+        steps = jnp.where(drops, 1, jnp.where(climbs, self.steps + 1, 0))
+        fall = jnp.log(jnp.minimum(dual / primal, HEURISTICS.largest_lead))
+        cycle = Cycle(least, jnp.where(drops, least, at_last_drop), steps)
+        return cycle, jnp.where(drops, -fall, jnp.log(HEURISTICS.cycle_growth))
+
+
+class Variables(NamedTuple):
+    """The multipliers and the blocks' terms in each constraint, whose movement the penalties balance."""
+
+    multipliers: ByConstraint
+    images: ByConstraint
+
+
+class SmoothState(NamedTuple):
+    """The last point at which the smooth parts were linearised and found to be majorised.
+
+    Attributes:
+        peak: The most curvature seen since the last update, next to the metric's.
+        next_measurement: The iteration from which the metric is measured again.
+    """
+
+    position: Position
+    linearisation: Linearisation
+    peak: Array
+    next_measurement: Array
+
+
+class AutoState(NamedTuple):
+    position: Position  # where the next sweep starts
+    image: Position  # where the last sweep ended
+    outputs: Outputs
+    parameters: Parameters
+    accelerator: Accelerator
+    last_updated: Variables  # at the last update
+    cycle: Cycle
+    smooth: SmoothState | None
+    iteration: Array
+    next_update: Array
+    is_stale: Array  # whether the factorisations must be redone before the next sweep
+    path_direction: Position | None  # how the solve that gave a warm start moved
+    follows_path: Array
+
+
+def updated(sweep: Sweep, old: AutoState, residuals: Array, always_restarts: bool) -> AutoState:
     """New parameters if they are due, and factorisations for them. The accelerator restarts if the map has changed."""
-    frozen, is_scheduled = jax.lax.stop_gradient(old), old.iteration >= old.next_review
+    frozen, is_scheduled = jax.lax.stop_gradient(old), old.iteration >= old.next_update
     now = variables(sweep, frozen.parameters, frozen.image, frozen.outputs)
     cycle, shift = frozen.cycle.turned(residuals, old.iteration)
     is_cycling = cycle.steps > 0
@@ -28,7 +101,7 @@ def review(sweep: Sweep, old: AutoState, residuals: Array, always_restarts: bool
     changed &= is_scheduled
     penalties = jnp.where(changed, penalties, frozen.parameters.penalties)
     # Penalties run away when there is no fixed point, and only plain steps then settle into a certificate.
-    is_plain = jnp.any(jnp.abs(jnp.log(penalties)) > HEURISTICS.runaway) | (old.iteration >= HEURISTICS.last_review)
+    is_plain = jnp.any(jnp.abs(jnp.log(penalties)) > HEURISTICS.runaway) | (old.iteration >= HEURISTICS.last_update)
     parameters, smooth = frozen.parameters._replace(penalties=penalties, is_plain=is_plain), old.smooth
 
     def moved(position: Position) -> Position:
@@ -45,19 +118,16 @@ def review(sweep: Sweep, old: AutoState, residuals: Array, always_restarts: bool
     waits = np.array([HEURISTICS.cycle_wait, (HEURISTICS.shortest_wait, HEURISTICS.wait_divisor)], np.int32)
     shortest, divisor = jnp.where(is_cycling, *waits)
     wait = jnp.maximum(shortest, jax.lax.div(old.iteration, divisor))
-    following = jnp.where(old.iteration < HEURISTICS.last_review, old.iteration + wait, jnp.iinfo(jnp.int32).max)
+    following = jnp.where(old.iteration < HEURISTICS.last_update, old.iteration + wait, jnp.iinfo(jnp.int32).max)
     return old._replace(
         position=moved(select(restart & ~old.is_stale, old.image, old.position)),
         image=moved(old.image),
         parameters=parameters._replace(factors=sweep.refactorised(parameters, changed | old.is_stale)),
         accelerator=old.accelerator.restarted(restart | old.is_stale),
-        reviewed=select(is_scheduled, now, old.reviewed),
-        trend=jnp.where(
-            penalties == frozen.parameters.penalties, frozen.trend, jnp.log(penalties / frozen.parameters.penalties)
-        ),
+        last_updated=select(is_scheduled, now, old.last_updated),
         cycle=select(is_scheduled, cycle, old.cycle),
         smooth=smooth,
-        next_review=jnp.where(is_scheduled, following, old.next_review),
+        next_update=jnp.where(is_scheduled, following, old.next_update),
         is_stale=jnp.array(False),
     )
 
@@ -78,7 +148,7 @@ def _balanced_penalties(
 
     In a cycle only their ratios come from that, and their level moves by `shift`.
     """
-    parameters, before = state.parameters, state.reviewed
+    parameters, before = state.parameters, state.last_updated
     if not sweep.structs:
         return parameters.penalties, jnp.array(False)
 
@@ -93,10 +163,6 @@ def _balanced_penalties(
     moved, sizes, old = squares(optax.tree.sub(now, before)), squares(now), jnp.log(parameters.penalties)
     by_size = jnp.where(jnp.all(sizes > 0, axis=0), log_ratio(sizes, HEURISTICS.largest_size_imbalance), 0)
     new = old + HEURISTICS.damping * (log_ratio(moved, HEURISTICS.largest_imbalance) + HEURISTICS.size_weight * by_size)
-    # Many solves start by climbing a thousandfold, so an early change that goes the way of the last is up to doubled.
-    most = jnp.where(state.iteration < HEURISTICS.climb, HEURISTICS.most_carried, 0).astype(old.dtype)
-    carried = jnp.clip(state.trend, -most, most)
-    new += jnp.clip(new - old, jnp.minimum(carried, 0), jnp.maximum(carried, 0))
     new = jnp.where(is_cycling, new - jnp.mean(new - old) + shift, new)
 
     def held(new: Array, centre: Array, factor: float) -> Array:

@@ -1,4 +1,4 @@
-"""A problem's own units, measured from its data.
+"""A problem's scaling: its own units, measured from its data, for the methods, the test and the derivatives.
 
 They make the first penalty and the convergence test independent of the units that the user chose.
 The sizes come from probes, which may be far from any solution, so they never loosen that test. All
@@ -18,6 +18,7 @@ from jax import Array
 
 from jadmm._core import (
     Module,
+    Numeric,
     PyTree,
     divide,
     epsilon,
@@ -27,6 +28,7 @@ from jadmm._core import (
     noise,
     norm,
     replace,
+    run_if,
     squared,
     static,
     typical_norm,
@@ -40,9 +42,11 @@ from jadmm.operators import Diagonal
 
 Hessian = Callable[[Arrays], Arrays]  # the product with that of the smooth parts, at the origin
 ROW_PROBES = 3  # one probe would too often give a row a size near zero
+CREDIBLE = 100  # how far a size at the point may exceed what the data and the objective account for
+DIGITS = 1e-6  # of that limit, which the rounding of a start may not exceed
 
 
-class Units(Module):
+class Scaling(Module):
     """In balanced units, constraint k is multiplied by `rows[k]` and a variable by its `gains`.
 
     Blocks that no chain of constraints links have unrelated units, so each such part has its own scales.
@@ -100,7 +104,7 @@ def with_smooth_functions_moved(program: Program) -> Program:
     return replace(program, groups=tuple(map(move, program.groups)))
 
 
-def measure_units(program: Program, known: Arrays | None = None) -> Units:
+def measure_scaling(program: Program, known: Arrays | None = None) -> Scaling:
     """The units of a program. They are a choice of scales, so no derivative flows through them.
 
     `known` is a point at which the smooth parts may be defined, in case no other is found.
@@ -140,7 +144,7 @@ def measure_units(program: Program, known: Arrays | None = None) -> Units:
         )
         shared, own = group.spread(slope[part] * gain) * shapes[-1], finite_or(jnp.abs(own)) + jnp.abs(first)
         column_slopes.append(jnp.where(own > 0, jnp.minimum(shared, own), shared))
-    return Units(
+    return Scaling(
         rows=rows,
         gains=gains,
         # The smallest term, since a slack or an error beside a tiny row says nothing about that row's units.
@@ -282,3 +286,45 @@ def _moderated(slope: Array, first: Array, change: Array) -> Array:
     """
     model = jnp.abs(first) + finite_or(jnp.abs(change))
     return jnp.where(model > 0, jnp.fmin(jnp.abs(slope), model), finite_or(jnp.abs(slope)))
+
+
+def by_part(scaling: Scaling, values: Iterable[Array]) -> Arrays:
+    return largest_by_part(values, scaling.group_parts, len(scaling.length), scaling.length[0].dtype)
+
+
+def member_rms(group: Group, x: Array) -> Array:
+    return group.norms(x) / math.sqrt(group.size)
+
+
+def balanced_length(program: Program, scaling: Scaling, x: Arrays) -> Arrays:
+    """For each part, the size of its largest variable in balanced units. A slack may be any size, and is left out."""
+    entries = zip(program.groups, x, scaling.gains, scaling.column_shapes, program.blocks, strict=True)
+    return by_part(
+        scaling, (bool(run) * gain * member_rms(g, jnp.abs(part) * shape) for g, part, gain, shape, run in entries)
+    )
+
+
+def credible_sizes(program: Program, scaling: Scaling, length: Arrays, objective: Numeric) -> tuple[Arrays, Arrays]:
+    """For each part, the most that a balanced variable and a balanced multiplier count as in any scale.
+
+    A point may lie far out along a direction that changes neither the constraints nor the objective. So the limits come
+    from the data, and from what it takes to make an `objective` of this size. Data that say nothing set no limit.
+    """
+    share = objective / math.sqrt(sum(group.struct.size for group in program.groups))
+
+    def limits(data: Arrays, other: Arrays) -> Arrays:
+        pairs = zip(data, other, strict=True)
+        return tuple(jnp.where(own > 0, CREDIBLE * jnp.fmax(own, divide(share, by)), jnp.inf) for own, by in pairs)
+
+    return limits(scaling.extent, scaling.slope), limits(by_part(scaling, scaling.group_slopes), length)
+
+
+def is_lost(program: Program, scaling: Scaling, x: Arrays) -> Array:
+    """Whether x lies so far out along such a direction that its rounding would hide the constraints."""
+    length = balanced_length(program, scaling, x)
+
+    def is_beyond(objective: Numeric) -> Array:
+        limits = credible_sizes(program, scaling, length, objective)[0]
+        return jnp.any(program.rounding * jnp.stack(length) > DIGITS * jnp.stack(limits))
+
+    return run_if(is_beyond(0.0), lambda: is_beyond(jnp.abs(program.objective(x))), jnp.array(False))
