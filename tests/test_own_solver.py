@@ -10,7 +10,6 @@ import pytest
 
 from jadmm import Block, Problem, Status, solve, solvers
 from jadmm import functions as F
-from jadmm.solvers._foreign import as_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 
@@ -66,20 +65,13 @@ def first_dual(solver):
     return solve(problem_of(), solver, max_iter=1).dual
 
 
-def test_equal_solvers_share_a_compilation_and_a_changed_one_does_not():
-    traces = []
-
-    class Logged(PrimalDual):
-        def init(self, problem):
-            traces.append(self)
-            return super().init(problem)
-
-    solver = Logged()
-    first, count = first_dual(solver), len(traces)
-    np.testing.assert_array_equal(first_dual(Logged()), first)
-    assert len(traces) == count > 0
+def test_a_new_number_is_used_and_compiles_nothing(caplog):
+    first = first_dual(solver := PrimalDual())
     solver.settings["size"] = 0.25
-    np.testing.assert_array_equal(first_dual(solver), first / 2)
+    with jax.log_compiles():
+        changed = first_dual(solver)
+    assert "Compiling" not in caplog.text
+    np.testing.assert_array_equal(changed, first / 2)
 
 
 class Ascent:
@@ -146,15 +138,6 @@ def pytree_class_attribute():
 
 
 @pytest.mark.parametrize("make", [*SETTINGS, pytree_class_attribute])
-def test_a_changed_setting_changes_the_key_of_the_compilation(make):
-    solver, change = make()
-    before = jax.tree.structure(as_solver(solver))
-    assert jax.tree.structure(as_solver(solver)) == before
-    change()
-    assert jax.tree.structure(as_solver(solver)) != before
-
-
-@pytest.mark.parametrize("make", [class_attribute, slot])
 def test_a_changed_setting_is_used(make):
     solver, change = make()
     np.testing.assert_array_equal(first_dual(solver), [-1.5, -0.25])
@@ -162,27 +145,21 @@ def test_a_changed_setting_is_used(make):
     np.testing.assert_array_equal(first_dual(solver), [-0.75, -0.125])
 
 
-def test_a_global_that_only_shares_its_name_with_an_attribute_is_no_setting(monkeypatch):
-    before = jax.tree.structure(as_solver(Slotted()))
-    monkeypatch.setitem(globals(), "rhs", np.ones(2))
-    assert jax.tree.structure(as_solver(Slotted())) == before
-
-
 def test_an_array_in_a_slot_is_traced():
     duals = jax.vmap(lambda size: first_dual(Slotted(size)))(jnp.array([0.5, 0.25]))
     np.testing.assert_array_equal(duals, [[-1.5, -0.25], [-0.75, -0.125]])
 
 
-def test_a_schedule_is_compared_by_what_it_reads():
-    def key():
-        return jax.tree.structure(as_solver(solver))
+def test_a_schedule_is_read_afresh(rng):
+    def inner_iterations():
+        return solve(problem, solver, max_iter=20).inner_iterations
 
-    start = 1.0
+    start, A = 1.0, rng.normal(size=(3, 4))
+    problem = Problem([Block(F.L1Norm(), A), Block(F.SquaredL2Norm())], np.full(3, 50.0))
     solver = solvers.ADA(inexact=lambda k: start / k**2)
-    before = key()
-    assert key() == before
-    start = 0.1
-    assert key() != before
+    loose = inner_iterations()
+    start = 1e-8
+    assert inner_iterations() > loose
 
 
 def test_a_solver_that_goes_nowhere_is_not_believed():

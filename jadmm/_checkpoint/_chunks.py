@@ -16,13 +16,12 @@ from jax import Array
 from jadmm._checkpoint import _directory
 from jadmm._checkpoint._fingerprint import fingerprint
 from jadmm._checkpoint._format import fetch, store
-from jadmm._core import PyTree, cast, is_traced, replace, to_jax
+from jadmm._core import PyTree, Stage, cast, is_traced, replace, to_jax
 from jadmm._expressions import as_result, as_start, as_written, is_split_like
 from jadmm._optimality import Errors, Goal, default_tolerance, errors_of
 from jadmm._parallel import automatic_axes
 from jadmm._problem import History, Problem, Solution, Status
-from jadmm._solve import Task, checked, solve_in_python, warn_unless_converged, watching
-from jadmm.solvers._base import Start
+from jadmm._solve import Task, checked, solve_in_python, warn_unless_converged, watching, with_start
 
 
 def solve_with_checkpoints(
@@ -81,7 +80,7 @@ def solve_with_checkpoints(
         return as_written(problem, solution)
 
     done = 0 if earlier is None else int(earlier.iterations)
-    start, left = Start.of(task.problem, as_start(problem, earlier or init), task.solver), max(max_iter - done, 1)
+    (task, start), left = with_start(task, as_start(problem, earlier or init)), max(max_iter - done, 1)
     stored_at, has_x64 = 0, jax.enable_x64.value
 
     def stored(chunk: Solution) -> Solution:
@@ -123,7 +122,7 @@ def _if_finished(problem: Problem, stored: Solution, task: Task, max_iter: int, 
     )
 
 
-@jax.jit
+@Stage
 def _assessed(problem: Problem, x: PyTree, dual: PyTree, goal: Goal) -> tuple[Array, dict[str, Array]]:
     with automatic_axes((problem, x, dual, goal)) as (problem, x, dual, goal):
         errors = errors_of(problem, x, dual, goal if goal.is_gap else None)

@@ -63,7 +63,6 @@ from jadmm._core._platforms import on_cpu, with_double
 from jadmm._core._reductions import geometric_mean, reductions, sums, typical_norm
 from jadmm._core._requirements import Checked, Requirements, flags, on_host, require
 from jadmm._core._settings import own_settings
-from jadmm._core._snapshot import Snapshot, attributes
 from jadmm._core._symbolic import Symbolic
 from jadmm._core._trees import Packing, as_tree, with_item
 
@@ -82,7 +81,6 @@ __all__ = [
     "PyTree",
     "Requirements",
     "Shape",
-    "Snapshot",
     "Stage",
     "Static",
     "Symbolic",
@@ -96,7 +94,6 @@ __all__ = [
     "as_tree",
     "as_varying",
     "assign",
-    "attributes",
     "beyond_range",
     "cast",
     "complex_dtype",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 import dataclasses
+import functools
 import itertools
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import Numeric, Packing, cast, is_traced
+from jadmm._core import Numeric, Packing, Stage, cast, is_traced
 from jadmm._expressions._atoms import Atom
 from jadmm._expressions._entries import picks
 from jadmm._expressions._maps import AffineMap, Unknown, as_multiple, entrywise, filled, flattened, rounded
@@ -356,7 +357,7 @@ def _bound(function: Function, source: ShapeDtypeStruct) -> Function:
     return bind(function, Packing.of(source))
 
 
-@jax.jit(static_argnums=2)
+@functools.partial(Stage, static_argnums=2)
 @per_device
 def _pulled_back(linear: Operator, y: Array, source: ShapeDtypeStruct) -> Array:
     return adjoint(linear, cast(y, target_of(linear, source).dtype), source)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._core import PyTree, Shape, is_traced, namespace, on_host, own_settings, replace, to_array
+from jadmm._core import PyTree, Shape, Stage, is_traced, namespace, on_host, own_settings, replace, to_array
 from jadmm._expressions._multipliers import RowMultiplier
 from jadmm._parallel import per_device
 from jadmm._problem import Problem, Reading, Solution, Status, WrittenSolution
@@ -65,7 +65,7 @@ def _shifted(problem: Problem, solution: Solution, sign: float) -> Solution:
     return replace(solution, _x=x, _dual=dual)
 
 
-@jax.jit
+@Stage
 @per_device
 def _read(problem: Problem, x: Mapping[str, Array], dual: Mapping[str, Array]) -> list[Array]:
     layout, statement = problem._layout, problem._statement

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import PyTree, cast, divide, own_settings, replace, run_if, select, unfused
+from jadmm._core import PyTree, Stage, cast, divide, own_settings, replace, run_if, select, unfused
 from jadmm._expressions import as_split
 from jadmm._optimality._bound import bounded_errors
 from jadmm._optimality._residuals import Errors, Goal, KKTTest
@@ -180,7 +180,7 @@ def errors_of(problem: Problem, x: PyTree, dual: PyTree, goal: Goal | None = Non
     return _errors(problem, problem._layout.pack(x), problem._layout.pack_dual(dual), goal)
 
 
-@jax.jit
+@Stage
 @per_device
 def _errors(problem: Problem, x: Arrays, dual: Arrays, goal: Goal | None) -> Errors:
     with own_settings():

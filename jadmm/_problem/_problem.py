@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
@@ -14,6 +14,7 @@ from jadmm._core import (
     Module,
     Packing,
     PyTree,
+    Stage,
     Traced,
     as_array,
     as_parameter,
@@ -198,7 +199,7 @@ class Problem(Module):
         return layout.unpack(layout.in_order(x, what)), dual
 
 
-@jax.jit(static_argnums=3)
+@functools.partial(Stage, static_argnums=3)
 @per_device
 def _moved(shift: Shift, x: PyTree, dual: PyTree, sign: float) -> tuple[PyTree, PyTree]:
     with own_settings():

@@ -4,7 +4,7 @@ from jadmm._solve._factored import complete_factored
 from jadmm._solve._plot import plot
 from jadmm._solve._progress import watching
 from jadmm._solve._solve import ConvergenceWarning, solve, solve_in_python, warn_unless_converged
-from jadmm._solve._task import Task, checked
+from jadmm._solve._task import Task, checked, with_start
 
 __all__ = [
     "ConvergenceWarning",
@@ -16,4 +16,5 @@ __all__ = [
     "solve_in_python",
     "warn_unless_converged",
     "watching",
+    "with_start",
 ]

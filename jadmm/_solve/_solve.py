@@ -28,7 +28,7 @@ from jadmm._problem import ADVICE, History, Problem, Solution, Status
 from jadmm._solve import _progress
 from jadmm._solve._loop import Watch
 from jadmm._solve._presolve import presolved
-from jadmm._solve._task import Task, checked, in_double, in_single, typed_like
+from jadmm._solve._task import Task, checked, in_double, in_single, typed_like, with_start
 from jadmm.solvers._base import Start
 
 MAX_ITER = 10_000
@@ -72,7 +72,7 @@ def solve(
         (True, [0.0, 1.0])
     """
     task = checked(problem, solver, tol, gap, max_iter, history, precision)
-    arguments = task, Start.of(task.problem, as_start(problem, init), task.solver)
+    arguments = with_start(task, as_start(problem, init))
     options = int(max_iter) if history else None, bool(progress)
     with _progress.watching() if progress else contextlib.nullcontext():
         if _suits_python(arguments):

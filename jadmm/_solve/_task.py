@@ -13,7 +13,7 @@ from jax import Array
 from jax.sharding import AbstractMesh
 from jax.typing import DTypeLike
 
-from jadmm._core import Numeric, cast, is_double, is_traced, real_dtype, replace, require
+from jadmm._core import Numeric, PyTree, cast, is_double, is_traced, real_dtype, replace, require
 from jadmm._optimality import Goal, default_tolerance
 from jadmm._parallel import typed
 from jadmm._problem import (
@@ -29,7 +29,8 @@ from jadmm._problem import (
 )
 from jadmm.solvers import Auto
 from jadmm.solvers._base import Solver, Start
-from jadmm.solvers._foreign import Foreign, as_solver
+from jadmm.solvers._foreign import Foreign, is_foreign
+from jadmm.solvers._parts._inexact import with_traced_schedules
 
 # Beyond either, the memory and the further iterations of double precision cost more than its digits are worth.
 MOST_VARIABLES, MOST_DATA = 2**13, 2**22
@@ -51,7 +52,7 @@ def checked(
     """The task, with its defaults. Raises if any argument is unfit."""
     if not isinstance(problem, Problem):
         raise TypeError(f"solve takes a Problem, not {type(problem).__name__}")
-    solver = as_solver(Auto() if solver is None else solver)
+    is_own = is_foreign(solver := Auto() if solver is None else solver)
     require(solver)
     if history and is_traced(max_iter):
         raise TypeError("history=True needs a concrete max_iter, which is the length of its arrays")
@@ -61,8 +62,17 @@ def checked(
         tolerance = checked_tolerance(default_tolerance(working) if tol is None else tol, max_iter, dtype)
         return Goal(tolerance) if gap is None else Goal(_non_negative("gap", gap, dtype), is_gap=True)
 
-    double_goal = goal(np.float64) if _widens(problem._solved, solver, precision) else None
+    double_goal = goal(np.float64) if _widens(problem._solved, is_own, precision) else None
+    solver = solver if is_own else with_traced_schedules(solver, dtype)
     return Task(problem._solved, solver, goal(dtype), cast(max_iter, np.int32), double_goal)
+
+
+def with_start(task: Task, init: PyTree) -> tuple[Task, Start | None]:
+    """The task and its start, for an `init` in the terms of its problem. A solver of the user's is traced on both."""
+    start = Start.of(task.problem, init, task.solver)
+    if is_foreign(task.solver):
+        task = task._replace(solver=Foreign.of(task.solver, task.problem, start))
+    return task, start
 
 
 def checked_tolerance(tol: Numeric, max_iter: Numeric, precision: DTypeLike) -> Array:
@@ -79,7 +89,7 @@ def _non_negative(name: str, value: Numeric, precision: DTypeLike) -> Array:
     return cast(value, precision)
 
 
-def _widens(problem: Problem, solver: Solver, precision: Any) -> bool:
+def _widens(problem: Problem, is_own: bool, precision: Any) -> bool:
     """Whether data in single precision are to be solved in double."""
     if not (precision is None or (isinstance(precision, str) and precision in ("single", "double"))):
         raise ValueError(f"precision must be 'single', 'double' or None, not {precision!r}")
@@ -91,7 +101,7 @@ def _widens(problem: Problem, solver: Solver, precision: Any) -> bool:
     is_large = variables > MOST_VARIABLES or sum(map(np.size, jax.tree.leaves(problem))) > MOST_DATA
     if precision == "single" or (precision is None and is_large):
         return False
-    is_possible = not isinstance(solver, Foreign) and can_widen(problem)
+    is_possible = not is_own and can_widen(problem)
     if precision == "double" and not is_possible:
         raise ValueError(
             "precision='double' cannot widen a solver of your own, nor code that is tied to float32, such as a "

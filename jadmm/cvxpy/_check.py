@@ -21,7 +21,7 @@ from cvxpy.transforms.indicator import indicator
 from cvxpy.transforms.partial_optimize import PartialProblem
 from jax import Array
 
-from jadmm._core import Numeric, Packing, is_sparse, like, own_settings
+from jadmm._core import Numeric, Packing, Stage, is_sparse, like, own_settings
 from jadmm._expressions import Variable
 from jadmm._expressions._maps import AffineMap
 from jadmm.cvxpy._cones import SETS, excess
@@ -190,13 +190,13 @@ def _image(tree: tuple[dict[str, Any], Numeric], x: Mapping[str, Array]) -> Nume
     )
 
 
-@jax.jit
+@Stage
 @own_settings()
 def _images(trees: list[Any], x: Mapping[str, Array]) -> list[Array]:
     return [_image(tree, x) for tree in trees]
 
 
-@jax.jit
+@Stage
 @own_settings()
 def _term_values(terms: list[Any], points: list[Mapping[str, Array]]) -> list[list[Array]]:
     def value(function: Any, y: Array) -> Array:

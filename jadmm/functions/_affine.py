@@ -15,6 +15,7 @@ from jadmm._core import (
     Packing,
     Requirements,
     Shape,
+    Stage,
     as_array,
     as_parameter,
     cast,
@@ -112,7 +113,7 @@ class AffineSet(Indicator):
         return (self.A.shape[1], *self.b.shape[1:])
 
 
-@jax.jit
+@Stage
 def _invert(A: Array, b: Array) -> tuple[Array, Array]:
     """A generalised inverse whose rank does not depend on the rows' units, and whether b is in the range."""
     A = finite_or(A)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jadmm._core import (
     PyTree,
     Requirements,
     Shape,
+    Stage,
     as_parameter,
     cast,
     converted,
@@ -253,7 +255,7 @@ class Precomposed(ProxRule):
         return super()._memory(target_of(self.operator, source))
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(Stage, static_argnums=1)
 @per_device
 def _frame_gain(operator: Operator, source: ShapeDtypeStruct) -> Array:
     """The ν with AAᴴ = ν·I, or 0 if a probe shows that there is none."""

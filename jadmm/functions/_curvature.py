@@ -6,13 +6,15 @@ is accepted, since even a matrix of doubles may have been formed in that precisi
 
 from __future__ import annotations
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
-from jadmm._core import cast, divide, epsilon, inner, noise, own_settings, run_if
+from jadmm._core import Stage, cast, divide, epsilon, inner, noise, own_settings, run_if
 from jadmm._parallel import per_device
 from jadmm.functions._helpers import rounding
 from jadmm.operators._sparse import Sparse
@@ -47,7 +49,7 @@ def _scales(diagonal: Array, coupled: Array, precision: float) -> tuple[Array, A
     return scales, scales * floor * scales
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(Stage, static_argnums=1)
 @own_settings()
 def _has_negative_eigenvalue(P: Array, precision: float) -> Array:
     """A Cholesky factor clears most matrices."""
@@ -64,7 +66,7 @@ def _has_negative_eigenvalue(P: Array, precision: float) -> Array:
     return run_if(jnp.any(jnp.isnan(factor)), by_eigenvalues, jnp.array(False))
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(Stage, static_argnums=1)
 @own_settings()
 def _bends_down(P: Sparse, precision: float) -> Array:
     """Whether conjugate gradients meets a direction of negative curvature, which it does soon if one is clear."""

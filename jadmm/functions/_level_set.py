@@ -13,6 +13,7 @@ from jadmm._core import (
     Packing,
     PyTree,
     Requirements,
+    Stage,
     as_parameter,
     converted,
     divide,
@@ -150,7 +151,7 @@ def step_to_level(function: Function, level: Array, v: Array) -> Array:
     return jnp.where(step == 0, 0, root)
 
 
-@jax.jit
+@Stage
 @per_device
 def _is_reached(function: Function, level: Numeric, origin: Array) -> Array:
     """Whether some prox gets down to the level, up to rounding in the way that it has come."""

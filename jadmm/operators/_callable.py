@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -15,6 +16,7 @@ from jadmm._core import (
     Packing,
     PyTree,
     Shape,
+    Stage,
     Traced,
     as_array,
     as_closure,
@@ -99,7 +101,7 @@ def _require_linear(fn: Traced, source: ShapeDtypeStruct) -> None:
         raise ValueError("it is affine, not linear: f(0) is not 0, so move that constant to `rhs`")
 
 
-@jax.jit(static_argnums=1)
+@functools.partial(Stage, static_argnums=1)
 def _probe(fn: Traced, source: ShapeDtypeStruct) -> tuple[Array, Array]:
     """‖f(0)‖, and the worst relative departure of f − f(0) from linearity over two magnitudes."""
     x, y = noise(source, 1), 1e6 * noise(source, 2)

@@ -53,7 +53,9 @@ class Start(Module):
         normals = init.state.normals if init._order[0] == layout.names else None
         started_from = init.state.origin if init._order == (layout.names, layout.constraints) else None
         earlier, now = None, (start.x, start.dual)
-        if solver._follows_paths and jax.tree.map(jnp.shape, started_from) == jax.tree.map(jnp.shape, now):
+        if getattr(solver, "_follows_paths", False) and jax.tree.map(jnp.shape, started_from) == jax.tree.map(
+            jnp.shape, now
+        ):
             x, dual = jax.tree.map(lambda then, like: cast(then, like.dtype), started_from, now)
             earlier = Start(x, dual, normals=normals)
         return replace(start, penalty=penalty, normals=normals, earlier=earlier)

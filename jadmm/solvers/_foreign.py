@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Closure, Module, PyTree, Snapshot, attributes, is_array_like, static
+from jadmm._core import Module, PyTree, Traced, static, trace
 from jadmm._problem import PrimalDual, Problem, Program
 from jadmm.solvers._base import Method, Solver, Start
 
@@ -61,26 +61,31 @@ def _with_fields(state: PyTree, values: dict[str, Any]) -> Any:
 
 
 class Foreign(Solver):
-    """Any object with `init(problem)` and `step(problem, state)`.
+    """Any object with `init(problem)` and `step(problem, state)`, as those two compute now.
 
-    Attributes:
-        tree: The object if it is a pytree. Otherwise those of its attributes that JAX can trace.
-        settings: The rest of an object that is not a pytree.
-        classes: The classes in `tree`, whose attributes and methods a pytree's structure leaves out.
+    JAX would compare the object by identity, and so miss a change in place. Its traced code is compared instead, and
+    the numbers that it reads are data.
     """
 
-    tree: PyTree
-    settings: Snapshot | None = static()
-    classes: Snapshot = static()
+    first: Traced
+    following: Traced
 
-    @property
-    def method(self) -> Any:
-        if self.settings is None:
-            return self.tree
-        return _filled(copy.copy(self.settings.value), self.tree) if self.tree else self.settings.value
+    @staticmethod
+    def of(solver: Any, problem: Problem, start: Start | None) -> Foreign:
+        def init(problem: Problem, start: Start | None) -> PyTree:
+            state = solver.init(problem)
+            if _field(state, "x") is None or (_field(state, "dual") is None and problem._layout.constraints):
+                raise TypeError("a solver's state needs `x` and `dual`, shaped like those of a Solution")
+            return _to_tree(state if start is None else _warm(solver, problem, start, state))
+
+        def step(problem: Problem, state: PyTree) -> PyTree:
+            return _to_tree(solver.step(problem, _from_tree(state)))
+
+        first = trace(init, problem, start)
+        return Foreign(first, trace(step, problem, jax.eval_shape(first, problem, start)))
 
     def _method(self, problem: Problem, plan: None) -> OwnMethod:
-        return OwnMethod(self.method, problem)
+        return OwnMethod(self, problem)
 
     def _restart(self, program: Program, start: Start | None, state: PyTree, point: PrimalDual) -> PyTree:
         return state
@@ -88,17 +93,14 @@ class Foreign(Solver):
 
 @dataclasses.dataclass
 class OwnMethod(Method[PyTree]):
-    solver: Any
+    solver: Foreign
     problem: Problem
 
     def init(self, point: PrimalDual, start: Start | None) -> PyTree:
-        first = self.solver.init(self.problem)
-        if _field(first, "x") is None or (_field(first, "dual") is None and self.problem._layout.constraints):
-            raise TypeError("a solver's state needs `x` and `dual`, shaped like those of a Solution")
-        return _to_tree(first if start is None else self._warm(start, first))
+        return self.solver.first(self.problem, start)
 
     def step(self, iterate: PyTree) -> PyTree:
-        return _to_tree(self.solver.step(self.problem, _from_tree(iterate)))
+        return self.solver.following(self.problem, iterate)
 
     def point(self, iterate: PyTree) -> PrimalDual:
         program, layout = self.problem._program(), self.problem._layout
@@ -115,57 +117,28 @@ class OwnMethod(Method[PyTree]):
         stopped = _field(iterate, "stopped")
         return jnp.asarray(False if stopped is None else stopped)
 
-    def _warm(self, start: Start, cold: PyTree) -> PyTree:
-        """The solver's own earlier state if it fits, or else a fresh one at the given point."""
-        problem = self.problem
-        if len(set(map(jax.tree.structure, (start.state, _to_tree(cold))))) == 1:
-            state = _from_tree(start.state)
-            return state if _field(state, "stopped") is None else _with_fields(state, {"stopped": jnp.array(False)})
-        values = {"x": problem._layout.unpack(start.x)}
-        if len(inspect.signature(self.solver.init).parameters) > 1:
-            return self.solver.init(problem, values["x"])
-        if start.dual:
-            values["dual"] = problem._layout.by_constraint(start.dual)
-        return _with_fields(cold, values)
+
+def _warm(solver: Any, problem: Problem, start: Start, cold: PyTree) -> PyTree:
+    """The solver's own earlier state if it fits, or else a fresh one at the given point."""
+    if len(set(map(jax.tree.structure, (start.state, _to_tree(cold))))) == 1:
+        state = _from_tree(start.state)
+        return state if _field(state, "stopped") is None else _with_fields(state, {"stopped": jnp.array(False)})
+    values = {"x": problem._layout.unpack(start.x)}
+    if len(inspect.signature(solver.init).parameters) > 1:
+        return solver.init(problem, values["x"])
+    if start.dual:
+        values["dual"] = problem._layout.by_constraint(start.dual)
+    return _with_fields(cold, values)
 
 
 def _field(state: PyTree, name: str) -> Any:
     return state.get(name) if isinstance(state, Mapping) else getattr(state, name, None)
 
 
-def as_solver(solver: Any) -> Solver:
+def is_foreign(solver: Any) -> bool:
+    """Whether it has its own `init` and `step`. Raises if it is no solver at all."""
     if isinstance(solver, type):
         raise TypeError(f"solver must be an instance: write {solver.__name__}()")
-    if isinstance(solver, Solver) and (type(solver).init, type(solver).step) == (Solver.init, Solver.step):
-        return _with_current_callables(solver)
     if not all(callable(getattr(solver, name, None)) for name in ("init", "step")):
         raise TypeError(f"a solver needs `init(problem)` and `step(problem, state)`, which {solver!r} lacks")
-    if all(map(is_array_like, jax.tree.leaves(solver))):
-        tree, settings = solver, None
-    else:
-        tree = {name: value for name, value in attributes(solver).items() if _is_traceable(value)}
-        settings = Snapshot.of(_filled(copy.copy(solver), dict.fromkeys(tree)) if tree else solver)
-    return Foreign(_with_current_callables(tree), settings, Snapshot.of(_node_classes(tree)))
-
-
-def _with_current_callables(tree: PyTree) -> PyTree:
-    """`tree` with its callables, such as a schedule, compared by what they read now."""
-
-    def is_closure(node: object) -> bool:
-        return isinstance(node, Closure)
-
-    return jax.tree.map(
-        lambda node: Closure(Snapshot.of(node.fn)) if is_closure(node) else node, tree, is_leaf=is_closure
-    )
-
-
-def _node_classes(tree: PyTree) -> list[type]:
-    structures: list[Any] = [jax.tree.structure(tree)]
-    for structure in structures:
-        structures += structure.children()
-    return [node[0] for structure in structures if (node := structure.node_data())]
-
-
-def _is_traceable(value: object) -> bool:
-    """JAX arrays and built-in solvers. Python numbers and NumPy arrays stay concrete, as code may branch on them."""
-    return isinstance(value, jax.Array | Solver)
+    return not isinstance(solver, Solver) or (type(solver).init, type(solver).step) != (Solver.init, Solver.step)

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
 from jadmm import _linalg
 from jadmm._core import (
@@ -25,6 +28,7 @@ from jadmm._core import (
     inner,
     norm,
     static,
+    trace,
 )
 from jadmm._linalg import Gram, QuadraticForm, fixed_solver
 from jadmm._problem import Group
@@ -74,14 +78,23 @@ class Inexact(Checked):
     def _requirements(self) -> Requirements:
         yield self.criterion in ("A", "B"), f"criterion must be 'A' or 'B', not {self.criterion!r}"
         yield self.max_iter >= 1, "max_iter must be at least 1"
-        if self.schedule is not None and not isinstance(self.schedule, Closure):
+        if self.schedule is not None and not callable(self.schedule):
             yield self.schedule >= 0, "the tolerance must not be negative"
 
     def _error(self, count: Array) -> Array:
         """ε_k for k = `count`, which is a float."""
         if self.schedule is None:
             return 0.1 / (1 + count / 100) ** 1.5
-        return cast(self.schedule(count) if isinstance(self.schedule, Closure) else self.schedule, count.dtype)
+        return cast(self.schedule(count) if callable(self.schedule) else self.schedule, count.dtype)
+
+
+def with_traced_schedules(tree: PyTree, precision: DTypeLike) -> Any:
+    """`tree` with each schedule as it computes now. JAX would compare it by identity, and miss a changed variable."""
+
+    def traced(node: Any) -> Any:
+        return trace(node.fn, jax.ShapeDtypeStruct((), precision)) if isinstance(node, Closure) else node
+
+    return jax.tree.map(traced, tree, is_leaf=lambda node: isinstance(node, Closure))
 
 
 def as_inexact(inexact: Inexact | optax.ScalarOrSchedule | None) -> Inexact:
