@@ -107,6 +107,18 @@ def test_a_solution_of_minimize_keeps_its_names_and_takes_the_new_objective(tmp_
     np.testing.assert_allclose([first.objective, again.objective], [5.125, 10.125], atol=1e-4)
 
 
+def test_a_checkpoint_from_before_packing_opens_and_resumes(tmp_path, start):
+    """It has a block for each variable, where the problem now has one for all."""
+    x = [jadmm.Variable(f"x{t}", 2) for t in range(4)]
+    packed = jadmm.minimize(sum(F.SquaredL2Norm()(x[t] - t) for t in range(4)), [sum(x) == 2])
+    stored = {f"x{t}": np.full(2, t - 1.1) for t in range(4)}
+    order = tuple(stored), ("#0",)
+    save(tmp_path, dataclasses.replace(start, _x=stored, _dual={"#0": np.ones(2)}, _order=order, status=np.int32(1)))
+    np.testing.assert_array_equal(load(tmp_path, packed).x["x3"], stored["x3"])
+    resumed = solve_with_checkpoints(packed, path=tmp_path)
+    np.testing.assert_allclose([resumed.x["x3"], resumed.dual[0]], [[2, 2], [1, 1]], atol=1e-5)
+
+
 def test_history_and_progress_go_on_where_they_stopped(tmp_path, start, capsys):
     records = jadmm._problem._solution.History(*np.arange(4.0)[:, None] + np.ones(9))
     save(tmp_path, dataclasses.replace(start, status=np.int32(1), iterations=np.int32(5), history=records))
