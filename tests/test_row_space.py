@@ -62,7 +62,7 @@ def test_latent_lrr_passes_the_whole_problems_test():
 @pytest.mark.long
 def test_a_warm_start_is_carried_into_the_spaces():
     problem = models.latent_lrr(X, 0.003)
-    cold = solve(problem, PLAIN)
+    cold = solve(problem, PLAIN, tol=1e-8)
     warm = solve(problem, init=cold)
     assert warm.iterations < cold.iterations / 4
     np.testing.assert_allclose(solve(problem, init=warm).objective, cold.objective, rtol=1e-5)

@@ -88,7 +88,7 @@ def assess(program: Program, scaling: Scaling, point: PrimalDual, goal: Goal, al
             return jnp.stack([*errors, objective])
 
         if is_filtered:
-            estimate = unfused(jnp.stack([*test.capped(jnp.inf).estimate(), unknown]))
+            estimate = unfused(jnp.stack([*test.estimate(), unknown]))
             found = run_if(always_exact | (worst(estimate) <= tol), exact, estimate)
             found = jnp.where(np.arange(4) < 3, jnp.maximum(found, estimate), found)
         else:
@@ -119,7 +119,7 @@ def estimated_errors(program: Program, scaling: Scaling, point: PrimalDual, goal
     """The errors at the least cost, which is that of the exact test if the solver gives no subgradients."""
     if point.subgradient is None:
         return assess(program, scaling, point, goal, True).errors
-    return KKTTest(program, scaling, point).capped(jnp.inf).estimate()
+    return KKTTest(program, scaling, point).estimate()
 
 
 def _distances_from_zero(program: Program, scaling: Scaling, point: PrimalDual) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -38,6 +39,17 @@ def automatic_axes(tree: PyTree) -> Iterator[Any]:
 
     with jax.sharding.use_abstract_mesh(mesh):
         yield jax.tree.map(convert, tree, is_leaf=lambda node: isinstance(node, Traced))
+
+
+def on_automatic_axes(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn` inside `automatic_axes` of its arguments."""
+
+    @functools.wraps(fn)
+    def call(*arguments: PyTree) -> Any:
+        with automatic_axes(arguments) as converted:
+            return fn(*converted)
+
+    return call
 
 
 def typed(tree: PyTree, placement: Placement, mesh: AbstractMesh) -> Any:

@@ -170,6 +170,11 @@ class Problem(Module):
         program = Program.of(self._groups, self._rhs, self._smooth, self._layout, **options)
         return replace(program, constant=self._statement and self._statement.constant)
 
+    @property
+    def _has_lone_blocks(self) -> bool:
+        """Whether there is no stack and no smooth term on all blocks, so that one block can be replaced."""
+        return self._smooth is None and not any(group.batch for group in self._groups)
+
     def _with_block(self, position: int, group: Group) -> Problem:
         layout = replace(self._layout, packings=with_item(self._layout.packings, position, Packing.of(group.source)))
         return replace(self, _groups=with_item(self._groups, position, group), _layout=layout)

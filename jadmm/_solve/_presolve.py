@@ -17,8 +17,7 @@ Presolve = Reduction[Problem, Start, Solution]
 def presolved(task: Task, start: Start | None, watch: Watch) -> Solution:
     """The solution, from a working set if that finds it, and in the data's row spaces if those are small."""
     problem, solver = task.problem, task.solver
-    is_plain = problem._smooth is None and not any(group.batch for group in problem._groups)
-    if not (isinstance(solver, Auto) and solver.working_set and is_plain and watch.observe is None):
+    if not (isinstance(solver, Auto) and solver.working_set and watch.observe is None):
         return iterate(task, start, watch)
 
     def whole() -> Solution:

@@ -73,7 +73,7 @@ class RowSpace:
 def _row_spaces(problem: Problem) -> tuple[RowSpace, ...]:
     """Those that the problem's structure allows, each as wide as its operators' shapes could make it."""
     spaces = []
-    for position, group in enumerate(problem._groups):
+    for position, group in enumerate(problem._groups if problem._has_lone_blocks else ()):
         is_alone = group.function._is_nuclear and group.smooth is None and group.domain is None
         kinds, source = set(map(type, group.operators.values())), group.source
         if not is_alone or source.ndim != 2 or kinds not in ({Matrix}, {RightMatrix}):

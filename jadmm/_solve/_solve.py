@@ -139,7 +139,7 @@ def _suits_python(arguments: PyTree) -> bool:
     if not is_eager() or _is_debugging():
         return False
     arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    return not any(is_traced(array) or array.sharding.num_devices > 1 for array in arrays) and not explicit_mesh(arrays)
+    return not any(is_traced(array) or array.sharding.num_devices > 1 for array in arrays)
 
 
 def _solve_whole(task: Task, start: Start | None, history_length: int | None, progress: bool) -> Solution:

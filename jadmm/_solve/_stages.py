@@ -12,8 +12,9 @@ from jax import Array
 
 from jadmm._core import Numeric, PyTree, Stage, Static, cast, flags, replace, select
 from jadmm._optimality import Assessment, Mark, Monitor, assess, bends_down, estimated_errors, verdict
+from jadmm._parallel import explicit_mesh, on_automatic_axes
 from jadmm._problem import History, PrimalDual, Problem, Program, Scaling, Solution, Status, origin
-from jadmm._solve._task import Task
+from jadmm._solve._task import Task, typed_like
 from jadmm.solvers._base import Solver, Start, first_point
 from jadmm.solvers._parts._weights import first_penalty
 
@@ -58,6 +59,7 @@ class Pause(NamedTuple):
 
 
 @Stage
+@on_automatic_axes
 def prepare(task: Task, start: Start | None) -> Prepared:
     problem, solvers = task.problem, task.solver._phases(task.problem)
     program = solvers[0]._program(problem)
@@ -71,6 +73,7 @@ def prepare(task: Task, start: Start | None) -> Prepared:
 
 
 @Stage
+@on_automatic_axes
 def prepare_fallback(problem: Problem, solver: Solver, scaling: Scaling, point: PrimalDual, is_useful: Array) -> Phase:
     """The fallback at the point if that `is_useful`, and otherwise at a cold start."""
     program = solver._program(problem)
@@ -81,11 +84,13 @@ def prepare_fallback(problem: Problem, solver: Solver, scaling: Scaling, point: 
 
 
 @jax.jit
+@on_automatic_axes
 def switching_threshold(problem: Problem, solver: Solver) -> Static[float]:
     return Static(solver._switching_threshold(problem))
 
 
 @functools.partial(Stage, iterates=True, donate_argnums=(3, 4))
+@on_automatic_axes
 def advance(
     task: Task, scaling: Scaling, plan: PyTree, state: PyTree, history: History | None, limits: Limits
 ) -> tuple[PyTree, Pause]:
@@ -137,25 +142,34 @@ def _recorded(history: History, index: Array, values: History) -> History:
 
 
 @Stage
+@on_automatic_axes
 def test(task: Task, scaling: Scaling, point: PrimalDual, is_last: Array) -> Assessment:
     program = task.solver._program(task.problem)
     return assess(program, scaling, point, task.goal, is_last)
 
 
 @Stage
+@on_automatic_axes
 def certify(task: Task, scaling: Scaling, point: PrimalDual, earlier: PrimalDual, monitor: Monitor, now: Mark) -> Array:
     status = verdict(task.solver._program(task.problem), scaling, point, earlier, monitor, now)
     return jnp.where(status == Status.MAX_ITERATIONS, RUNNING, status)
 
 
 @Stage
+@on_automatic_axes
 def objective(task: Task, scaling: Scaling, point: PrimalDual, assessment: Assessment) -> Array:
     program = task.solver._program(task.problem)
     return program.objective(assessment.answer(program, scaling, point).x)
 
 
 @Stage
-def finish(
+def finish(task: Task, start: Start | None, *rest: PyTree) -> Solution:
+    """The solution, on the caller's explicit mesh if there is one."""
+    return typed_like(task.problem, _solution(task, start, *rest), explicit_mesh((task, start)))
+
+
+@on_automatic_axes
+def _solution(
     task: Task, start: Start | None, scaling: Scaling, state: PyTree, last: Pause, assessment: Assessment, status: Array
 ) -> Solution:
     program = task.solver._program(task.problem)

@@ -79,7 +79,9 @@ class WorkingSet:
     @staticmethod
     def of(problem: Problem) -> WorkingSet | None:
         """The one that the problem's structure allows, if there is one."""
-        for position, group in enumerate(() if any(problem._layout.senses) else problem._groups):
+        for position, group in enumerate(
+            problem._groups if problem._has_lone_blocks and not any(problem._layout.senses) else ()
+        ):
             if _is_wide_and_sparse(group) and all(_has_smooth_slack(problem, k) for k in group.operators):
                 rows = sum(target_of(operator, group.source).size for operator in _operators(group))
                 return WorkingSet(position, min(group.size // SHARE, PER_ROW * rows))

@@ -22,8 +22,7 @@ from cvxpy.transforms.partial_optimize import PartialProblem
 from jax import Array
 
 from jadmm._core import Numeric, Packing, Stage, is_sparse, like, own_settings
-from jadmm._expressions import Variable
-from jadmm._expressions._maps import AffineMap
+from jadmm._expressions import AffineMap, Variable
 from jadmm.cvxpy._cones import SETS, excess
 from jadmm.cvxpy._constants import Constants
 from jadmm.cvxpy._layout import Batch

@@ -113,8 +113,7 @@ class ADMM(Method[AutoState]):
 
         The accelerator measures √ω·‖r‖ anyway. A step of a cycle ends with a test, which decides on the next.
         """
-        penalties = state.parameters.penalties
-        root = jnp.prod(jnp.sqrt(penalties)) if len(penalties) < 2 else jnp.exp(jnp.mean(jnp.log(penalties)) / 2)
+        root = jnp.sqrt(jnp.prod(state.parameters.penalties[:1]))
         size = jnp.where((state.cycle.steps > 0) & (state.iteration >= state.next_update), 0, state.accelerator.size)
         return jnp.stack([size / root, size * root, size, jnp.zeros_like(size)])
 

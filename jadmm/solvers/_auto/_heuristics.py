@@ -36,7 +36,7 @@ class Heuristics:
     smallest_change: float = 2  # a smaller factor is not worth the accelerator's memory
     spread: float = 1e3  # a penalty whose constraint has settled would run off, and is held this near the others
     single_spread: float = 10  # in single precision, where a wider one makes projections singular
-    runaway: float = 18  # a penalty whose logarithm gets this far suggests that there is no solution
+    runaway: float = 6e7  # a penalty that has changed by this factor suggests that there is no solution
     largest_log_penalty: float = 25  # which keeps its square within single precision
 
     # Cycles of the penalties in a slow tail

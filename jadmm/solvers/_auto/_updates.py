@@ -8,10 +8,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
-from jadmm._core import Numeric, divide, epsilon, geometric_mean, inner, is_double, run_if, select
+from jadmm._core import (
+    Numeric,
+    divide,
+    epsilon,
+    geometric_mean,
+    is_double,
+    run_if,
+    select,
+    squared,
+    sums,
+    unfused,
+)
 from jadmm.solvers._auto._acceleration import Accelerator
 from jadmm.solvers._auto._heuristics import HEURISTICS
 from jadmm.solvers._auto._plan import smooth_metrics
@@ -39,7 +49,7 @@ class Cycle(NamedTuple):
         return Cycle(jnp.full((), jnp.inf, dtype), jnp.full((), jnp.inf, dtype), jnp.zeros((), np.int32))
 
     def turned(self, residuals: Array, iteration: Array) -> tuple[Cycle, Array]:
-        """The cycle after an update, and if it is running the logarithm of its factor on the penalties."""
+        """The cycle after an update, and if it is running its factor on the penalties."""
         (primal, dual), at_last_drop = residuals, self.at_last_drop
         least = jnp.fmin(self.least, jnp.maximum(primal, dual))
         lead = jnp.where(self.steps == 0, *HEURISTICS.dual_leads)
@@ -49,9 +59,9 @@ class Cycle(NamedTuple):
         drops &= least < HEURISTICS.cycle_gain * at_last_drop
         climbs = (self.steps > 0) & (self.steps <= HEURISTICS.cycle_steps) & (~is_ahead | (self.steps == 1))
         steps = jnp.where(drops, 1, jnp.where(climbs, self.steps + 1, 0))
-        fall = jnp.log(jnp.minimum(dual / primal, HEURISTICS.largest_lead))
+        fall = jnp.maximum(primal / dual, 1 / HEURISTICS.largest_lead)
         cycle = Cycle(least, jnp.where(drops, least, at_last_drop), steps)
-        return cycle, jnp.where(drops, -fall, jnp.log(HEURISTICS.cycle_growth))
+        return cycle, jnp.where(drops, fall, HEURISTICS.cycle_growth)
 
 
 class Variables(NamedTuple):
@@ -95,13 +105,14 @@ def updated(sweep: Sweep, old: AutoState, residuals: Array, always_restarts: boo
     """New parameters if they are due, and factorisations for them. The accelerator restarts if the map has changed."""
     frozen, is_scheduled = jax.lax.stop_gradient(old), old.iteration >= old.next_update
     now = variables(sweep, frozen.parameters, frozen.image, frozen.outputs)
-    cycle, shift = frozen.cycle.turned(residuals, old.iteration)
+    cycle, factor = frozen.cycle.turned(residuals, old.iteration)
     is_cycling = cycle.steps > 0
-    penalties, changed = _balanced_penalties(sweep, frozen, now, is_cycling, shift)
+    penalties, changed = _balanced_penalties(sweep, frozen, now, is_cycling, factor)
     changed &= is_scheduled
     penalties = jnp.where(changed, penalties, frozen.parameters.penalties)
     # Penalties run away when there is no fixed point, and only plain steps then settle into a certificate.
-    is_plain = jnp.any(jnp.abs(jnp.log(penalties)) > HEURISTICS.runaway) | (old.iteration >= HEURISTICS.last_update)
+    is_plain = jnp.any(jnp.maximum(penalties, 1 / penalties) > HEURISTICS.runaway)
+    is_plain |= old.iteration >= HEURISTICS.last_update
     parameters, smooth = frozen.parameters._replace(penalties=penalties, is_plain=is_plain), old.smooth
 
     def moved(position: Position) -> Position:
@@ -142,27 +153,30 @@ def variables(sweep: Sweep, parameters: Parameters, position: Position, outputs:
 
 
 def _balanced_penalties(
-    sweep: Sweep, state: AutoState, now: Variables, is_cycling: Array, shift: Array
+    sweep: Sweep, state: AutoState, now: Variables, is_cycling: Array, factor: Array
 ) -> tuple[Array, Array]:
     """Penalties under which multipliers and variables would have moved equally, and whether they are new.
 
-    In a cycle only their ratios come from that, and their level moves by `shift`.
+    In a cycle only their ratios come from that, and their level is multiplied by `factor`.
     """
     parameters, before = state.parameters, state.last_updated
     if not sweep.structs:
         return parameters.penalties, jnp.array(False)
 
-    def squares(found: Variables) -> Array:
-        """For each constraint, the squared sizes of the multiplier and of the image, in the method's metric."""
-        triples = ((found.multipliers[k], found.images[k], sweep.penalty(parameters, k)) for k in sweep.structs)
-        return jnp.array([[_squared_norm(dual, 1 / w), _squared_norm(image, w)] for dual, image, w in triples]).T
+    def squares(k: int) -> tuple[Array, ...]:
+        """The squared moves and sizes of a constraint's multiplier and image, in the method's metric."""
+        weight, dual, image = sweep.penalty(parameters, k), now.multipliers[k], now.images[k]
+        pairs = (dual - before.multipliers[k], image - before.images[k]), (dual, image)
+        return sums(*(term for dual, image in pairs for term in (squared(dual) / weight, squared(image) * weight)))
 
-    def log_ratio(squares: Array, most: float) -> Array:
-        return jnp.log(imbalance(squares[0], squares[1], most**2)) / 2
-
-    moved, sizes, old = squares(optax.tree.sub(now, before)), squares(now), jnp.log(parameters.penalties)
-    by_size = jnp.where(jnp.all(sizes > 0, axis=0), log_ratio(sizes, HEURISTICS.largest_size_imbalance), 0)
-    new = old + HEURISTICS.damping * (log_ratio(moved, HEURISTICS.largest_imbalance) + HEURISTICS.size_weight * by_size)
+    moved, sizes = jnp.split(jnp.array(list(map(squares, sweep.structs))).T, 2)
+    ratios = [
+        imbalance(moved[0], moved[1], HEURISTICS.largest_imbalance**2),
+        jnp.where(jnp.all(sizes > 0, axis=0), imbalance(sizes[0], sizes[1], HEURISTICS.largest_size_imbalance**2), 1),
+    ]
+    logarithms = jnp.log(jnp.stack(jnp.broadcast_arrays(parameters.penalties, factor, *map(jnp.sqrt, ratios))))
+    old, shift, by_move, by_size = unfused(logarithms)
+    new = old + HEURISTICS.damping * (by_move + HEURISTICS.size_weight * by_size)
     new = jnp.where(is_cycling, new - jnp.mean(new - old) + shift, new)
 
     def held(new: Array, centre: Array, factor: float) -> Array:
@@ -177,12 +191,7 @@ def _balanced_penalties(
         new = held(new, centre, HEURISTICS.spread if is_double(old.dtype) else HEURISTICS.single_spread)
     new = jnp.clip(jnp.where(jnp.isnan(new), old, new), -HEURISTICS.largest_log_penalty, HEURISTICS.largest_log_penalty)
     changed = jnp.max(jnp.abs(new - old)) > math.log(HEURISTICS.smallest_change)
-    return jnp.exp(new), changed & exceeds_rounding(jnp.sqrt(jnp.sum(moved)), jnp.sqrt(jnp.sum(sizes)))
-
-
-def _squared_norm(x: Array, weight: Array) -> Array:
-    """Σ weight·|x|², where one weight for all entries is applied last, which saves a pass over them."""
-    return jnp.sum(weight) * inner(x, x) if weight.size == 1 else inner(x, weight * x)
+    return unfused((jnp.exp(new), changed & exceeds_rounding(jnp.sqrt(jnp.sum(moved)), jnp.sqrt(jnp.sum(sizes)))))
 
 
 def _rescaled(sweep: Sweep, old: Parameters, new: Parameters, position: Position, outputs: Outputs) -> Position:

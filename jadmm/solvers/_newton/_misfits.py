@@ -21,7 +21,7 @@ class Misfits(NamedTuple):
     owners: tuple[int, ...]
 
     def sources(self) -> list[int]:
-        return [*range(len(self.reduced.groups) - len(self.owners)), *self.slopeers]
+        return [*range(len(self.reduced.groups) - len(self.owners)), *self.owners]
 
     def restrict(self, point: PrimalDual) -> PrimalDual:
         groups, rhs, x, dual = self.reduced.groups, self.reduced.rhs, list(point.x), list(point.dual)
