@@ -44,7 +44,7 @@ def bars(monkeypatch):
 def test_the_bar_counts_iterations_and_shows_both_residuals(bars, capsys):
     solution = solve(B)
     (bar,) = bars
-    assert bar.disable and bar.counts[0] <= 5 and np.all(np.diff(bar.counts) > 0) and len(bar.counts) > 2
+    assert bar.disable and bar.counts[0] <= 10 and np.all(np.diff(bar.counts) > 0) and len(bar.counts) > 2
     last = capsys.readouterr().err.split("\r")[-1]
     assert f"{solution.iterations}/{solution.iterations}" in last
     assert f"primal={solution.primal_residual:.1e}, dual={solution.dual_residual:.1e}, CONVERGED" in last

@@ -80,15 +80,16 @@ def assess(program: Program, scaling: Scaling, point: PrimalDual, goal: Goal, al
         (choice, best_choice), best = carry
         zeroed = unfused(zeroed_by(choice))
         test = KKTTest(program, scaling, unfused(_with_zeros(program, scaling, point, zeroed)))
+        rough = test.estimate() if is_filtered or goal.is_gap else Errors(unknown, unknown, unknown)
 
         def exact() -> Array:
             objective = program.objective(test.point.x)
             capped = test.capped(objective)
-            errors = bounded_errors(capped, objective, goal) if goal.is_gap else capped.exact(objective)
+            errors = bounded_errors(capped, objective, goal, rough) if goal.is_gap else capped.exact(objective)
             return jnp.stack([*errors, objective])
 
         if is_filtered:
-            estimate = unfused(jnp.stack([*test.estimate(), unknown]))
+            estimate = unfused(jnp.stack([*rough, unknown]))
             found = run_if(always_exact | (worst(estimate) <= tol), exact, estimate)
             found = jnp.where(np.arange(4) < 3, jnp.maximum(found, estimate), found)
         else:

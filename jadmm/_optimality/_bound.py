@@ -33,13 +33,13 @@ MOST_PRODUCTS = 200  # of conjugate gradients, in search of a feasible point
 SHRINK = 0.4  # of the tolerance, by which a multiplier may be shrunk
 
 
-def bounded_errors(test: KKTTest, objective: Array, goal: Goal) -> Errors:
+def bounded_errors(test: KKTTest, objective: Array, goal: Goal, estimate: Errors) -> Errors:
     """The errors of the test's point, with a gap that is the distance between the bounds.
 
     Bounds may never be found. So the gap is at most the KKT test's worst error, on a scale where that test's default
-    tolerance is the goal. The dual residual does not count, and is left at 0 wherever `test.estimate` gives it.
+    tolerance is the goal. The dual residual does not count, and is that of the `estimate` wherever the bounds decide.
     """
-    estimate, gap = test.estimate(), jnp.zeros_like(objective)
+    gap = jnp.zeros_like(objective)
     is_near = test.point.subgradient is None or estimate.worst <= goal.without_bound
     errors = run_if(is_near, lambda: test.exact(objective), estimate)
     if test.has_objective:

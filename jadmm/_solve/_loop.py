@@ -24,7 +24,7 @@ from jadmm.solvers import Newton
 from jadmm.solvers._auto import LEAST_THRESHOLD
 from jadmm.solvers._base import Solver, Start
 
-FIRST_COLD_CHECK, LONGEST_INTERVAL = 5, 100
+FIRST_COLD_CHECK, LONGEST_INTERVAL = 10, 100
 MARGIN = 0.9  # of the tolerance, at which a method's estimates aim. A test that fails costs more than a step too many
 FAR_WORSE = 10  # the ratio of residuals at which an earlier point is returned in place of the last
 USEFUL_RESIDUAL = 0.1  # a point with a larger one may be much further off than the origin

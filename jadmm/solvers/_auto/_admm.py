@@ -56,6 +56,7 @@ class ADMM(Method[AutoState]):
             parameters=parameters,
             accelerator=self._accelerator(position, sweep),
             last_updated=variables(sweep, parameters, position, outputs),
+            trend=jnp.zeros_like(parameters.penalties),
             cycle=Cycle.start(one.dtype),
             smooth=smooth,
             iteration=jnp.zeros((), jnp.int32),

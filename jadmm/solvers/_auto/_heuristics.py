@@ -29,6 +29,8 @@ class Heuristics:
     warm_wait: int = 16  # a penalty that came with a warm start is probably right
     last_update: int = 100_000  # from here on it is the plain method, whose convergence is guaranteed
     damping: float = 0.7  # the share of the imbalance, in logarithms, that one update removes without overshooting
+    most_carried: float = 1.5  # of the last change, in logarithms, into the next. More overshoots
+    climb: int = 30  # iterations in which a change is carried. Later the penalties only swing further for it
     largest_imbalance: float = 30  # one side may not have moved at all
     size_weight: float = 0.15  # the convergence test is relative, so the iterates' sizes count beside their movements
     largest_size_imbalance: float = 1e4

@@ -92,6 +92,7 @@ class AutoState(NamedTuple):
     parameters: Parameters
     accelerator: Accelerator
     last_updated: Variables  # at the last update
+    trend: Array  # the logarithms of the factors by which the penalties last changed
     cycle: Cycle
     smooth: SmoothState | None
     iteration: Array
@@ -107,8 +108,8 @@ def updated(sweep: Sweep, old: AutoState, residuals: Array, always_restarts: boo
     now = variables(sweep, frozen.parameters, frozen.image, frozen.outputs)
     cycle, factor = frozen.cycle.turned(residuals, old.iteration)
     is_cycling = cycle.steps > 0
-    penalties, changed = _balanced_penalties(sweep, frozen, now, is_cycling, factor)
-    changed &= is_scheduled
+    penalties, trend, changed = _balanced_penalties(sweep, frozen, now, is_cycling, factor)
+    is_new = changed = changed & is_scheduled
     penalties = jnp.where(changed, penalties, frozen.parameters.penalties)
     # Penalties run away when there is no fixed point, and only plain steps then settle into a certificate.
     is_plain = jnp.any(jnp.maximum(penalties, 1 / penalties) > HEURISTICS.runaway)
@@ -121,8 +122,8 @@ def updated(sweep: Sweep, old: AutoState, residuals: Array, always_restarts: boo
     if smooth is not None:
         parameters, smooth, changed = _with_shrunk_lipschitz(parameters, smooth, is_scheduled, changed, old.iteration)
         if parameters.corrections:
-            parameters, smooth, is_new = _with_measured_metric(sweep, frozen, parameters, smooth)
-            changed |= is_new
+            parameters, smooth, is_measured = _with_measured_metric(sweep, frozen, parameters, smooth)
+            changed |= is_measured
         smooth = smooth._replace(position=moved(smooth.position))
     restart = changed | (is_scheduled & always_restarts)
     parameters = jax.lax.stop_gradient(parameters)
@@ -136,6 +137,7 @@ def updated(sweep: Sweep, old: AutoState, residuals: Array, always_restarts: boo
         parameters=parameters._replace(factors=sweep.refactorised(parameters, changed | old.is_stale)),
         accelerator=old.accelerator.restarted(restart | old.is_stale),
         last_updated=select(is_scheduled, now, old.last_updated),
+        trend=jnp.where(is_new, trend, frozen.trend),
         cycle=select(is_scheduled, cycle, old.cycle),
         smooth=smooth,
         next_update=jnp.where(is_scheduled, following, old.next_update),
@@ -154,14 +156,14 @@ def variables(sweep: Sweep, parameters: Parameters, position: Position, outputs:
 
 def _balanced_penalties(
     sweep: Sweep, state: AutoState, now: Variables, is_cycling: Array, factor: Array
-) -> tuple[Array, Array]:
-    """Penalties under which multipliers and variables would have moved equally, and whether they are new.
+) -> tuple[Array, Array, Array]:
+    """Penalties under which multipliers and variables would have moved equally, their trend, and whether they are new.
 
     In a cycle only their ratios come from that, and their level is multiplied by `factor`.
     """
     parameters, before = state.parameters, state.last_updated
     if not sweep.structs:
-        return parameters.penalties, jnp.array(False)
+        return parameters.penalties, state.trend, jnp.array(False)
 
     def squares(k: int) -> tuple[Array, ...]:
         """The squared moves and sizes of a constraint's multiplier and image, in the method's metric."""
@@ -177,6 +179,10 @@ def _balanced_penalties(
     logarithms = jnp.log(jnp.stack(jnp.broadcast_arrays(parameters.penalties, factor, *map(jnp.sqrt, ratios))))
     old, shift, by_move, by_size = unfused(logarithms)
     new = old + HEURISTICS.damping * (by_move + HEURISTICS.size_weight * by_size)
+    # Many solves start by climbing a thousandfold, so an early change that goes the way of the last is up to doubled.
+    most = jnp.where(state.iteration < HEURISTICS.climb, HEURISTICS.most_carried, 0).astype(old.dtype)
+    carried = jnp.clip(state.trend, -most, most)
+    new += jnp.clip(new - old, jnp.minimum(carried, 0), jnp.maximum(carried, 0))
     new = jnp.where(is_cycling, new - jnp.mean(new - old) + shift, new)
 
     def held(new: Array, centre: Array, factor: float) -> Array:
@@ -191,7 +197,9 @@ def _balanced_penalties(
         new = held(new, centre, HEURISTICS.spread if is_double(old.dtype) else HEURISTICS.single_spread)
     new = jnp.clip(jnp.where(jnp.isnan(new), old, new), -HEURISTICS.largest_log_penalty, HEURISTICS.largest_log_penalty)
     changed = jnp.max(jnp.abs(new - old)) > math.log(HEURISTICS.smallest_change)
-    return unfused((jnp.exp(new), changed & exceeds_rounding(jnp.sqrt(jnp.sum(moved)), jnp.sqrt(jnp.sum(sizes)))))
+    return unfused(
+        (jnp.exp(new), new - old, changed & exceeds_rounding(jnp.sqrt(jnp.sum(moved)), jnp.sqrt(jnp.sum(sizes))))
+    )
 
 
 def _rescaled(sweep: Sweep, old: Parameters, new: Parameters, position: Position, outputs: Outputs) -> Position:
