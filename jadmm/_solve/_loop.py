@@ -100,7 +100,7 @@ class Loop:
 
             own, no = task._replace(solver=self.solvers[0]), np.False_
             pause = blank(_stages.advance, own, scaling, *self.first, self.watch.history, limits)[1]
-            assessment, point = blank(_stages.test, task, scaling, pause.point, no), pause.point.position()
+            assessment, point = blank(_stages.test, task, scaling, pause), pause.point.position()
             for solver in self.solvers[1:]:
                 fallback = blank(_stages.prepare_fallback, task.problem, solver, scaling, point, no)
             pause = pause._replace(point=replace(pause.point, penalty=self.penalty))
@@ -111,9 +111,11 @@ class Loop:
 
     def round(self, last: LoopState) -> LoopState:
         state = self._stepped(0, last) if len(self.solvers) == 1 else self._stepped_by_phase(last)
-        point, iteration, _, stopped, _ = state.pause
-        is_last = stopped | (iteration >= self.max_iter)
-        state = state._replace(assessment=known(_stages.test(self.task, self.scaling, point, is_last)))
+        assessment = _stages.test(self.task, self.scaling, pause := state.pause)
+        assessment, iteration, estimates, stopped = known((assessment, pause.iteration, pause.estimates, pause.stopped))
+        state = state._replace(
+            assessment=assessment, pause=Pause(pause.point, iteration, estimates, stopped, pause.history)
+        )
         state = self._recorded(self._judged(state), is_first=last.pause.iteration == self.watch.iteration)
         if len(self.solvers) > 1:
             state = self._switched_if_slow(state)
@@ -158,8 +160,7 @@ class Loop:
         point = pause.point
         if type(solver) is not type(self.task.solver):  # a warm start needs a penalty in the solver's own units
             point = replace(point, penalty=self.penalty if last.point is None else last.point.penalty)
-        iteration, estimates, stopped = known((pause.iteration, pause.estimates, pause.stopped))
-        state = state._replace(pause=Pause(point, iteration, estimates, stopped, pause.history))
+        state = state._replace(pause=pause._replace(point=point))
         return state._replace(fallback=Phase(plan, own)) if number else state._replace(first=own)
 
     def _judged(self, state: LoopState) -> LoopState:

@@ -143,9 +143,9 @@ def _recorded(history: History, index: Array, values: History) -> History:
 
 @Stage
 @on_automatic_axes
-def test(task: Task, scaling: Scaling, point: PrimalDual, is_last: Array) -> Assessment:
+def test(task: Task, scaling: Scaling, pause: Pause) -> Assessment:
     program = task.solver._program(task.problem)
-    return assess(program, scaling, point, task.goal, is_last)
+    return assess(program, scaling, pause.point, task.goal, pause.stopped | (pause.iteration >= task.max_iter))
 
 
 @Stage
