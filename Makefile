@@ -23,7 +23,7 @@ test-env: $(VENV)/.test
 test: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
-# The manual's code, the first notebook, solves on several devices, and the costliest checks of solvers and models.
+# The manual's code, the first notebook, solves on several devices, ill-posed problems and other costly checks.
 test-long: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m 'long and not slow'
 

@@ -9,6 +9,8 @@ from jadmm import AtMost, Block, Problem, Status, kkt_residuals, models, solve, 
 from jadmm import functions as F
 from tests.known import linear_program, with_known_vertex
 
+pytestmark = pytest.mark.long
+
 both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 unsolved_allowed = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 
@@ -79,7 +81,6 @@ def test_a_loss_that_flattens(dtype):
         (None, solvers.PairwiseADMM()),
     ],
 )
-@pytest.mark.long
 def test_a_smooth_term_with_a_domain(domain, solver):
     np.testing.assert_allclose(solve(barrier(domain), solver).x[0], 1 / 3, rtol=1e-4)
 

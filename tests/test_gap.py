@@ -10,6 +10,8 @@ from jadmm import functions as F
 from jadmm import operators as ops
 from tests.known import linear_program, random_units, with_known_vertex
 
+pytestmark = pytest.mark.long
+
 GAPS = [1e-1, 1e-2, 1e-3, 1e-4]
 GENERATOR = np.random.default_rng(0)
 IMAGE = np.kron(GENERATOR.normal(size=(3, 3)), np.ones((5, 5))) + 0.3 * GENERATOR.normal(size=(15, 15))
@@ -42,7 +44,6 @@ def test_the_true_error_is_within_the_gap_and_the_solve_is_shorter(case):
     assert 2 * counts[0] < counts[-1]
 
 
-@pytest.mark.long
 def test_an_exact_solution_passes_when_every_term_is_a_norm(rng):
     """The lower bound shrinks such a multiplier, which must not cost the free image more than the gap."""
     phantom = np.kron(rng.normal(size=(2, 2)), np.ones((6, 6)))

@@ -10,6 +10,8 @@ from scipy.optimize import linprog
 from jadmm import AtMost, Block, Problem, Status, Variable, kkt_residuals, minimize, solve, solvers
 from jadmm import functions as F
 
+pytestmark = pytest.mark.long
+
 ADMM = solvers.Auto(newton=False)
 unsolved_allowed = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 
@@ -102,7 +104,6 @@ def test_a_smooth_term_that_bends_down_is_refused():
             solved(jnp.array(weights))
 
 
-@pytest.mark.long
 def test_under_a_transformation_it_is_invalid_input():
     def status(weight):
         problem = Problem([Block(domain=F.Box(-1.0, 1.0), shape=3)], smooth=lambda x: weight * x[0] @ x[0])

@@ -10,6 +10,8 @@ import jadmm
 import jadmm.cvxpy
 from jadmm.cvxpy import _factors
 
+pytestmark = pytest.mark.long
+
 rng = np.random.default_rng(0)
 MIXED = np.diag([1e6, 1e-4])
 

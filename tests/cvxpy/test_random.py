@@ -4,6 +4,8 @@ import pytest
 
 from tests.cvxpy.random_problems import is_solved, random_kind
 
+pytestmark = pytest.mark.long
+
 # Each kind compiles once, so CI draws many problems of few kinds.
 QUICK = {
     "quadratic": (["form", "sparse_form", "floor"], ["singular_form"], True),

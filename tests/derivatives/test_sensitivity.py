@@ -13,6 +13,8 @@ from jadmm import functions as F
 from jadmm import operators as ops
 from jadmm._derivatives import Record, _saddle, _sensitivity, attach_derivatives
 
+pytestmark = pytest.mark.long
+
 generator = np.random.default_rng(0)
 
 

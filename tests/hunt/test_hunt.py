@@ -10,6 +10,8 @@ from jadmm import operators as ops
 from tests.hunt import derivatives, exact, scoring
 from tests.hunt.structures import ANALYSES, PAIRS
 
+pytestmark = pytest.mark.long
+
 DRAWS = 60
 QUICK = [
     ("quadratic program", np.float64),
@@ -32,14 +34,12 @@ def test_no_false_status(name, dtype):
     assert np.mean(found.status == Status.CONVERGED) > 0.8
 
 
-@pytest.mark.long
 def test_no_false_status_in_single_precision():
     found = scoring.hunt("inequalities", np.float32, DRAWS, max_iter=1000, precision="single")
     assert not found.is_false.any()
     assert np.mean(found.status == Status.CONVERGED) > 0.8
 
 
-@pytest.mark.long
 @pytest.mark.parametrize(("name", "dtype"), [("slope of lasso", np.float32), ("slope with repeated rows", np.float64)])
 def test_a_derivative_is_right_or_nan(name, dtype):
     found = derivatives.hunt(name, dtype, 30)

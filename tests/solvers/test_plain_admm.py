@@ -13,6 +13,8 @@ from jadmm import functions as F
 from jadmm._core import inner, replace
 from jadmm.solvers._auto._heuristics import HEURISTICS
 
+pytestmark = pytest.mark.long
+
 RNG = np.random.default_rng(0)
 
 
