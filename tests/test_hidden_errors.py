@@ -110,3 +110,12 @@ def test_under_a_transformation_it_is_invalid_input():
         return solve(problem, solvers.Newton()).status
 
     assert jax.jit(jax.vmap(status))(jnp.array([1.0, -1.0])).tolist() == [Status.CONVERGED, Status.INVALID_INPUT]
+
+
+@pytest.mark.parametrize("other", range(1, 6))
+def test_an_optimum_at_which_the_gradient_is_orthogonal_to_x(other):
+    """The objective's parts cancel in that product, and the row's two terms may cancel under random signs too."""
+    first, second = np.eye(6)[[0, other]]
+    x, a = first + second, first - second
+    problem = Problem([Block(F.Quadratic(np.eye(6), -x - a), a[None])], [0.0])
+    assert max(kkt_residuals(problem, [x + 1e-13 * first], [1.0])) < 1e-6

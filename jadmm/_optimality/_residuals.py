@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
@@ -112,14 +113,19 @@ class KKTTest:
         self.normals = tuple(self._normal(index, settled) for index in range(len(pulls)))
         forces = [[f for f in forces if f is not None] for forces in zip(pulls, self.slopes, self.normals, strict=True)]
         self.columns = _scales.column_scales(self.program, scaling, point.dual, forces)
+        self.least_primal: Numeric = 0.0
         self.magnitudes, self.prices = tuple(map(jnp.abs, point.x)), tuple(map(jnp.abs, point.dual))
 
     @property
     def primal(self) -> Array:
-        return self._largest(norm(relative(r, row.divisor)) for r, row in zip(self.residual, self.rows, strict=True))
+        errors = (norm(relative(r, row.divisor)) for r, row in zip(self.residual, self.rows, strict=True))
+        return jnp.maximum(self._largest(errors), self.least_primal)
 
     def capped(self, objective: Numeric) -> KKTTest:
-        """The test with scales that the point cannot inflate."""
+        """The test with scales that the point cannot inflate.
+
+        It fails a point that is so far out that the constraints would not survive its rounding to the data's precision.
+        """
         program, scaling, test = self.program, self.scaling, copy.copy(self)
         size = jnp.fmin(jnp.abs(objective), self._variation(self._reported()))
         lengths, prices = credible_sizes(program, scaling, self.length, size)
@@ -132,6 +138,10 @@ class KKTTest:
             gain = group.spread(scaling.gains[i]) * scaling.column_shapes[i]
             test.columns.append(column.capped(jnp.abs(self.slopes[i]) + prices[part] * gain, math.sqrt(group.size)))
             magnitudes.append(jnp.minimum(self.magnitudes[i], lengths[part] / gain))
+        if program.layout.is_widened:
+            pairs = zip(self.rows, test.rows, strict=True)
+            blur = program.rounding * self._largest(norm(relative(own.terms, row.divisor)) for own, row in pairs)
+            test.least_primal = jnp.where(blur > default_tolerance(np.float32), blur, 0)
         test.magnitudes, test.prices = tuple(magnitudes), tuple(duals)
         return test
 
@@ -260,6 +270,7 @@ class KKTTest:
         columns = zip(program.groups, blocks, scales, self.point.x, self.magnitudes, strict=True)
         by_column = [totals(g.several_sums, own.size, own.error, scale, x, size) for g, own, scale, x, size in columns]
         primal, dual = (jnp.sqrt(self._largest(own[0] for own in found)) for found in (by_row, by_column))
+        primal = jnp.maximum(primal, self.least_primal)
         if not self.has_objective:
             return Errors(primal, dual, jnp.zeros_like(dual))
 
@@ -284,11 +295,15 @@ class KKTTest:
         return jnp.maximum(size, self.floor * cancelled)
 
     def _variation(self, blocks: Sequence[Stationarity]) -> Numeric:
-        """Each term times its gradient has the objective's size, and none of its constant. Nor has a loss any."""
-        total = sum(
-            jnp.maximum(*map(jnp.abs, sums(*((force.conj() * part).real for force in (slope, block.error - gradient)))))
-            for slope, gradient, block, part in zip(self.slopes, self.gradient, blocks, self.point.x, strict=True)
-        )
+        """Each term times its gradient has the objective's size, and none of its constant. Nor has a loss any.
+
+        The linear and the curved part of a smooth term may cancel in that product, so the first sets a floor.
+        """
+        total: Numeric = 0
+        entries = zip(self.slopes, self.gradient, self.scaling.origin_gradient, blocks, self.point.x, strict=True)
+        for slope, gradient, first, block, part in entries:
+            products = ((force.conj() * part).real for force in (slope, block.error - gradient, self.floor * first))
+            total += functools.reduce(jnp.maximum, map(jnp.abs, sums(*products)))
         terms = [group.smooth for group in self.program.groups if group.smooth is not None]
         are_losses = self.program.coupling is None and all(term._is_never_negative for term in terms)
         return jnp.maximum(total, self.smooth_value) if are_losses else total

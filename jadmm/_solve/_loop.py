@@ -26,6 +26,7 @@ from jadmm.solvers._base import Solver, Start
 
 FIRST_COLD_CHECK, LONGEST_INTERVAL = 10, 100
 MARGIN = 0.9  # of the tolerance, at which a method's estimates aim. A test that fails costs more than a step too many
+NEAR = 1000  # tolerances
 FAR_WORSE = 10  # the ratio of residuals at which an earlier point is returned in place of the last
 USEFUL_RESIDUAL = 0.1  # a point with a larger one may be much further off than the origin
 REACHABLE = 0.75  # no fallback is expected to get below this power of the precision
@@ -198,12 +199,11 @@ class Loop:
         if goal.is_gap:  # a bounded gap goes with the square of a step, and the dual residual does not count
             errors = [primal, 0 * primal, xp.where(assessment.is_rough, gap, xp.sqrt(gap * goal.tol)), 0 * primal]
             dual = xp.where(assessment.is_rough, 0, dual)
-        aims = xp.where(
-            (estimates > 0) & (estimates < np.inf), MARGIN * goal.tol * estimates / xp.stack(errors), np.nan
-        )
-        limits = state.limits._replace(
-            estimates=xp.where(xp.isnan(aims), state.limits.estimates, aims), residuals=xp.stack([primal, dual])
-        )
+        old, aims = state.limits.estimates, MARGIN * goal.tol * estimates / xp.stack(errors)
+        # Far from the end the factors are loose, and too low a limit would miss the step at which the test passes.
+        is_telling = xp.all(estimates < old) | (goal.distance(assessment.errors) < NEAR * goal.tol)
+        is_new = (estimates > 0) & (estimates < np.inf) & ((aims > old) | (is_telling & (aims <= old)))
+        limits = state.limits._replace(estimates=xp.where(is_new, aims, old), residuals=xp.stack([primal, dual]))
         anchor = select(state.monitor.ends_window(now), position, state.anchor)
         return state._replace(limits=limits, monitor=state.monitor.after(now), anchor=anchor, best=best)
 

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.long
 DRAWS = 60
 QUICK = [
     ("quadratic program", np.float64),
-    pytest.param("ray of solutions", np.float32, marks=pytest.mark.long),
+    ("ray of solutions", np.float32),  # rounding tilts the ray, and long steps would follow it
     pytest.param("small network", np.float64, marks=pytest.mark.slow),
     pytest.param("exact fit, SquaredL2Norm", np.float64, marks=pytest.mark.slow),
     pytest.param("inequalities", np.float32, marks=pytest.mark.slow),
