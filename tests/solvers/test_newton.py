@@ -55,7 +55,7 @@ def transcription(A, b, X, Y, count):
         dx, dy, size_x, size_y = (np.sqrt(np.sum(v**2 / w)) for v, w in ((x - x0, X), (y - y0, Y), (x, X), (y, Y)))
         if np.sum(gradient(y) ** 2 * rho * Y) < 0.25 * (dx**2 / sigma + dy**2 / rho):
             growth, ratio = 5 if steps <= 5 else 2 if steps <= 15 else 1, size_x / size_y
-            balance = np.clip((dx / sigma / size_y / (dy / rho / size_x)) ** 0.2, 1 / 3, 3)
+            balance = np.clip((dx / sigma / size_y / (dy / rho / size_x)) ** 0.25, 1 / 3, 3)
             sigma, rho = (
                 min(sigma * growth * balance, EPS**-0.4 * ratio),
                 min(rho * growth / balance, EPS**-0.4 / ratio),
