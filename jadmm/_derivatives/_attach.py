@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import PyTree, finite_or, own_settings, replace, with_double
+from jadmm._derivatives._central_path import central_answer, central_point
 from jadmm._derivatives._sensitivity import Anchor, Answer, moving, optimum, perturbed
 from jadmm._optimality import KKTTest
 from jadmm._problem import (
     Optionals,
     Problem,
+    Program,
     Restart,
     Solution,
     lift,
@@ -32,10 +34,12 @@ class Record(NamedTuple):
     Attributes:
         exists: Whether the point may stand for a solution.
         rest: If it was computed in double precision and then rounded, its `remainder`. The derivative is then double.
+        smoothing: If the derivative is that of the central path, the relative duality gap there.
     """
 
     exists: Array
     rest: PyTree = None
+    smoothing: Array | None = None
 
 
 def attach_derivatives(problem: Problem, solution: Solution, record: Record) -> Solution:
@@ -80,31 +84,41 @@ def _change(is_double: bool, problem: Problem, changes: dict[int, Array], soluti
     widen, narrow = (widened, narrowed) if is_double else (lambda tree: tree,) * 2
     point = widen((solution._x, solution._dual, _normals(solution)))
     point = jax.tree.map(jnp.add, point, record.rest) if is_double else point
-    anchor = _anchor(widen(jax.lax.stop_gradient(problem)), widen(solution), record.exists, *point)
+    solution, test = widen(solution), _test(widen(jax.lax.stop_gradient(problem)), *point)
+    if record.smoothing is None:
+        anchor = _anchor(test, solution, record.exists)
+
+        def answer(program: Program) -> Answer:
+            return optimum(lift(with_smooth_functions_moved(program)).reduced, anchor)
+    else:
+        size = test.objective_size(solution.objective)
+        central = central_point(
+            test.written, test.scaling, replace(test.point, normal=test.normals), size, widen(record.smoothing)
+        )
+        answer = functools.partial(central_answer, central=central._replace(exists=central.exists & record.exists))  # type: ignore[assignment]
 
     def outputs(problem: Problem) -> tuple[PyTree, PyTree, Array]:
-        problem = widen(problem)
-        program = lift(with_smooth_functions_moved(problem._program())).reduced
-        x, dual, objective = optimum(program, anchor)
-        layout = problem._layout
+        program, layout = (problem := widen(problem))._program(), problem._layout
+        x, dual, objective = answer(program)
         return narrow((program.to_user(x), layout.by_constraint(dual[: len(layout.constraints)]), objective))
 
     return perturbed(outputs, problem, changes)
 
 
-def _anchor(
-    problem: Problem, solution: Solution, exists: Array, x: PyTree, dual: PyTree, normals: Optionals | None
-) -> Anchor:
+def _test(problem: Problem, x: PyTree, dual: PyTree, normals: Optionals | None) -> KKTTest:
     layout, written = problem._layout, problem._program()
     x, dual = layout.pack(x), layout.pack_dual(dual)
     point = Start(x, dual, normals=normals).point(written)
     # `Start` clears non-finite values, which a failed solve has to keep.
     parts = zip(written.gather(x), point.x, written.blocks, strict=True)
     point = replace(point, x=tuple(own if run else slack for own, slack, run in parts), dual=dual)
-    test = KKTTest(written, measure_scaling(written, point.x), point, settled=0.0)
+    return KKTTest(written, measure_scaling(written, point.x), point, settled=0.0)
+
+
+def _anchor(test: KKTTest, solution: Solution, exists: Array) -> Anchor:
     program, steps, found = test.program, test.steps(), test.normals
     lifted = lift(program)
-    point = lifted.restrict(replace(point, normal=found))
+    point = lifted.restrict(replace(test.point, normal=found))
     from_prox = tuple(bool(run) and part is None for run, part in zip(program.blocks, found, strict=True))
     return Anchor(
         answer=Answer(point.x, point.dual, solution.objective),

@@ -103,12 +103,12 @@ def _optimum_jvp(primals: tuple[Program, Anchor], tangents: tuple[Program, Ancho
     with own_settings():
         conditions = _KKTSystem(program, anchor, answer)
         prox_change = conditions.prox_change(change)
-        point_change = _undefined_unless(anchor.exists, conditions.point_change(change, prox_change))
-        objective_change = _undefined_unless(anchor.exists, conditions.objective_change(change, prox_change))
+        point_change = undefined_unless(anchor.exists, conditions.point_change(change, prox_change))
+        objective_change = undefined_unless(anchor.exists, conditions.objective_change(change, prox_change))
     return answer, Answer(*conditions.split(point_change), objective_change)
 
 
-def _undefined_unless(condition: Array, tangent: Array) -> Array:
+def undefined_unless(condition: Array, tangent: Array) -> Array:
     """`tangent`, or NaN. A zero stays zero in both modes, so a loss can mask a failed instance of a batch."""
 
     def masked(_: object, value: Array) -> Array:

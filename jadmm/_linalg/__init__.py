@@ -25,6 +25,7 @@ from jadmm._linalg._dense import (
 )
 from jadmm._linalg._gram import Factor, Gram, Transform, along, diagonalise, materialise, total
 from jadmm._linalg._line_search import Trial, line_search
+from jadmm._linalg._maps import LinearMap
 from jadmm._linalg._minimise import conjugate_gradients, lbfgs, proximal_gradient
 from jadmm._linalg._solvers import (
     BandedSolver,
@@ -48,6 +49,7 @@ __all__ = [
     "DenseSolver",
     "Factor",
     "Gram",
+    "LinearMap",
     "LinearSolver",
     "Map",
     "QuadraticForm",

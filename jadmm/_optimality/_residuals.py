@@ -229,7 +229,7 @@ class KKTTest:
         def scale(index: int) -> Scale:
             group, (divisor, terms, typical), floor = self.program.groups[index], self.columns[index], floors[index]
             divisor = divisor + self.floor * math.sqrt(group.size) * floor
-            if group.is_smooth and self.program.layout.is_widened:
+            if (group.is_smooth or group.smooth is not None) and self.program.layout.is_widened:
                 # Rounding to single precision tilts the flat directions, and nothing would stop x along them.
                 tilt = self.program.rounding * (terms + floor)
                 divisor = divisor + math.sqrt(group.size) * tilt / default_tolerance(floor.dtype)

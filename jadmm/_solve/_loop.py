@@ -7,7 +7,6 @@ transformation the same text becomes one `while_loop`.
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ from jadmm._problem import History, PrimalDual, Solution, Status
 from jadmm._solve import _progress, _stages
 from jadmm._solve._stages import RUNNING, Limits, Pause, Phase
 from jadmm._solve._task import Task
-from jadmm.solvers import Newton
+from jadmm.solvers import Auto, Newton
 from jadmm.solvers._auto import LEAST_THRESHOLD
 from jadmm.solvers._base import Solver, Start
 
@@ -86,7 +85,7 @@ class Loop:
         self.is_traced, self.xp = is_traced(status), namespace(status)
         self.soundness, self.goal, self.max_iter = known((status, task.goal, task.max_iter))
         self.precision = self.goal.tol.dtype
-        if is_trial or (self.is_traced and math.isinf(self._threshold(self.solvers[0]))):
+        if is_trial or (self.is_traced and _stages.stands_alone.eval_shape(task.problem, self.solvers[0]).value):
             self.solvers = self.solvers[:1]
 
     def begin(self) -> LoopState:
@@ -171,7 +170,7 @@ class Loop:
         passes, is_moving = self.goal.distance(assessment.errors) <= tol, (estimates[3] > tol) & (not self.goal.is_gap)
         status = np.int32(RUNNING)
         for holds, found in (
-            (stopped, np.int32(Status.STOPPED)),
+            (stopped, np.int32(self.task.solver._stop_status)),
             (passes & monitor.has_waited(now), np.int32(Status.STALLED)),
             (passes & ~is_moving, np.int32(Status.CONVERGED)),
             (~assessment.is_finite, np.int32(Status.NON_FINITE)),
@@ -180,9 +179,12 @@ class Loop:
             status = select(holds, found, status)
 
         def certify() -> Numeric:
-            return known(_stages.certify(self.task, self.scaling, point.position(), state.anchor, monitor, now))
+            arguments = point.position(), anchor, monitor, now, is_stuck
+            return known(_stages.certify(self.task, self.scaling, *arguments))
 
-        is_slow = (status == RUNNING) & monitor.is_slow(now)
+        is_stuck = stopped & (status == Status.STALLED)
+        is_slow = ((status == RUNNING) & monitor.is_slow(now)) | is_stuck
+        anchor = point.position() if state.anchor is None else state.anchor
         if self.is_trial:
             return state._replace(status=select(is_slow, np.int32(Status.MAX_ITERATIONS), status))
         return state._replace(status=run_if(is_slow, certify, status))
@@ -216,14 +218,14 @@ class Loop:
         work = pause.iteration + known(pause.point.inner_iterations) // PRODUCTS_PER_STEP
         monitor, remaining = state.monitor.extrapolated(work, aim)
         is_slow = (status == RUNNING) & (pause.iteration < self.max_iter) & (remaining > LEAST_THRESHOLD)
-        # Rounding may stall one method before the other. Only Newton's own steps can overflow on sound data.
-        is_newton = (state.phase == 1) != isinstance(self.solvers[0], Newton)
+        # Rounding may stall one method before the other. Only Newton's steps can overflow on sound data.
+        is_newton = xp.where(state.phase == 1, *(isinstance(solver, Newton) for solver in self.solvers[::-1]))
         has_failed = (status == Status.STALLED) | (is_newton & (status == Status.NON_FINITE) & (pause.iteration > 0))
         remaining = xp.where(has_failed, np.inf, remaining)
 
         def is_beyond_threshold() -> Numeric:
             # ADMM is the last resort, so it gives way only in the first phase.
-            second = self._threshold(self.solvers[1]) if isinstance(self.solvers[1], Newton) else np.inf
+            second = np.inf if isinstance(self.solvers[1], Auto) else self._threshold(self.solvers[1])
             return remaining > xp.where(state.phase == 0, self._threshold(self.solvers[0]), second)
 
         may_switch = (state.phase < 2) & (is_slow | has_failed) & (monitor.progress.residual > aim)

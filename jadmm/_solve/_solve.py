@@ -28,7 +28,7 @@ from jadmm._problem import ADVICE, History, Problem, Solution, Status
 from jadmm._solve import _progress
 from jadmm._solve._loop import Watch
 from jadmm._solve._presolve import presolved
-from jadmm._solve._task import Task, checked, in_double, in_single, typed_like, with_start
+from jadmm._solve._task import Task, checked, in_double, in_single, typed_like, with_smoothing, with_start
 from jadmm.solvers._base import Start
 
 MAX_ITER = 10_000
@@ -49,6 +49,7 @@ def solve(
     history: bool = False,
     progress: bool = False,
     precision: Literal["single", "double"] | None = None,
+    smoothing: float | Array | None = None,
 ) -> Solution:
     """Solve a problem. Works under `jit`, `vmap` and `grad`.
 
@@ -65,13 +66,15 @@ def solve(
         progress: Whether to show a progress bar (needs the `progress` extra).
         precision: What a problem with float32 data is solved and differentiated in. By default that is "double" unless
             the problem is large, even with `jax_enable_x64` off. The results have the data's precision.
+        smoothing: Changes only derivatives, to those of the point on the central path whose duality gap is this share
+            of the objective's size. A linear program's exact derivative in its costs is 0, and this one is not.
 
     Example:
         >>> solution = solve(models.basis_pursuit([[1.0, 2.0]], [2.0]))
         >>> bool(solution.converged), solution.x["x"].round(3).tolist()
         (True, [0.0, 1.0])
     """
-    task = checked(problem, solver, tol, gap, max_iter, history, precision)
+    task = with_smoothing(checked(problem, solver, tol, gap, max_iter, history, precision), smoothing)
     arguments = with_start(task, as_start(problem, init))
     options = int(max_iter) if history else None, bool(progress)
     with _progress.watching() if progress else contextlib.nullcontext():
@@ -98,6 +101,7 @@ def solve_in_python(
     observe: Callable[[int, Callable[[], Solution]], None] | None = None,
 ) -> Solution:
     """A solve of concrete data, whose loop runs in Python. `observe` is as in `Watch`."""
+    task = task._replace(smoothing=None)
     is_widened = task.double_goal is not None and with_double.is_default()
     narrowed = _in_single if is_widened else lambda solution: solution
 
@@ -168,8 +172,9 @@ def _solve(task: Task, start: Start | None, history_length: int | None, progress
         return recorded(False, task, start) if task.double_goal is None else with_double(recorded, task, start)
 
     with automatic_axes((task, start)) as arguments:
-        found = batch_on_automatic_axes(in_working_precision, *jax.lax.stop_gradient(arguments))
-        solution = attach_derivatives(arguments[0].problem, *found)
+        own, warm = jax.lax.stop_gradient(arguments)
+        solution, record = batch_on_automatic_axes(in_working_precision, own._replace(smoothing=None), warm)
+        solution = attach_derivatives(arguments[0].problem, solution, record._replace(smoothing=own.smoothing))
     solution = typed_like(task.problem, solution, explicit_mesh((task.problem, task.solver, start)))
     if progress:
         _progress.conclude(solution)

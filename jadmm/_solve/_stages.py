@@ -89,6 +89,12 @@ def switching_threshold(problem: Problem, solver: Solver) -> Static[float]:
     return Static(solver._switching_threshold(problem))
 
 
+@jax.jit
+@on_automatic_axes
+def stands_alone(problem: Problem, solver: Solver) -> Static[bool]:
+    return Static(solver._stands_alone(problem))
+
+
 @functools.partial(Stage, iterates=True, donate_argnums=(3, 4))
 @on_automatic_axes
 def advance(
@@ -150,8 +156,10 @@ def test(task: Task, scaling: Scaling, pause: Pause) -> Assessment:
 
 @Stage
 @on_automatic_axes
-def certify(task: Task, scaling: Scaling, point: PrimalDual, earlier: PrimalDual, monitor: Monitor, now: Mark) -> Array:
-    status = verdict(task.solver._program(task.problem), scaling, point, earlier, monitor, now)
+def certify(
+    task: Task, scaling: Scaling, point: PrimalDual, earlier: PrimalDual, monitor: Monitor, now: Mark, is_stuck: Array
+) -> Array:
+    status = verdict(task.solver._program(task.problem), scaling, point, earlier, monitor, now, is_stuck)
     return jnp.where(status == Status.MAX_ITERATIONS, RUNNING, status)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 import numbers
 from typing import Any, NamedTuple
 
@@ -13,9 +14,9 @@ from jax import Array
 from jax.sharding import AbstractMesh
 from jax.typing import DTypeLike
 
-from jadmm._core import Numeric, PyTree, cast, is_double, is_traced, real_dtype, replace, require
+from jadmm._core import Numeric, PyTree, Static, cast, is_double, is_traced, real_dtype, replace, require
 from jadmm._optimality import Goal, default_tolerance
-from jadmm._parallel import typed
+from jadmm._parallel import on_automatic_axes, typed
 from jadmm._problem import (
     Problem,
     Restart,
@@ -30,6 +31,7 @@ from jadmm._problem import (
 from jadmm.solvers import Auto
 from jadmm.solvers._base import Solver, Start
 from jadmm.solvers._foreign import Foreign, is_foreign
+from jadmm.solvers._interior_point import cheapest_side, uncovered
 from jadmm.solvers._parts._inexact import with_traced_schedules
 
 # Beyond either, the memory and the further iterations of double precision cost more than its digits are worth.
@@ -44,6 +46,7 @@ class Task(NamedTuple):
     goal: Goal
     max_iter: Array
     double_goal: Goal | None = None
+    smoothing: Array | None = None
 
 
 def checked(
@@ -65,6 +68,26 @@ def checked(
     double_goal = goal(np.float64) if _widens(problem._solved, is_own, precision) else None
     solver = solver if is_own else with_traced_schedules(solver, dtype)
     return Task(problem._solved, solver, goal(dtype), cast(max_iter, np.int32), double_goal)
+
+
+def with_smoothing(task: Task, smoothing: Numeric) -> Task:
+    """The task with a `smoothing` of its derivatives. Raises if the problem has no central path that can be found."""
+    if smoothing is None:
+        return task
+    if np.ndim(smoothing) or not (is_traced(smoothing) or 0 < smoothing < np.inf):
+        raise ValueError(f"smoothing must be a positive number, or None for exact derivatives, not {smoothing!r}")
+    if reason := _without_central_path.eval_shape(task.problem).value:
+        raise ValueError(f"smoothing needs the central path of the interior-point method, which {reason}")
+    return task._replace(smoothing=cast(smoothing, task.goal.tol.dtype))
+
+
+@jax.jit
+@on_automatic_axes
+def _without_central_path(problem: Problem) -> Static[str]:
+    if term := uncovered(program := problem._program()):
+        return Static(f"does not cover {term}")
+    side = cheapest_side(program)
+    return Static(f"cannot factorise a matrix of {side.size} rows" if math.isinf(side.cost) else "")
 
 
 def with_start(task: Task, init: PyTree) -> tuple[Task, Start | None]:

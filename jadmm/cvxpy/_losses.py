@@ -5,7 +5,8 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import Numeric, as_parameter, converted, typical_norm, zeros
+from jadmm._core import Numeric, as_parameter, converted, replace, typical_norm, zeros
+from jadmm.functions._conic import Conic, slopes_between
 from jadmm.functions._helpers import fit, spread
 from jadmm.functions._losses import _Loss
 
@@ -27,6 +28,13 @@ class Maximum(_Loss):
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return typical_norm(spread(self.floor, zeros(source)))
 
+    def _conic(self, x: Array) -> Conic:
+        floor, weight = fit(self.floor, x), self._weight(x)
+        has_floor = jnp.isfinite(floor)
+        floor = jnp.where(has_floor, floor, 0)
+        above = slopes_between(jnp.where(has_floor, weight * (x - floor), 0), 0.0, 1.0)
+        return replace(above, smooth=jnp.sum(weight * jnp.where(has_floor, floor * jnp.ones_like(x), x)))
+
 
 class SquaredPositivePart(_Loss):
     """Σ_j weight_j · max(x_j, 0)²."""
@@ -42,3 +50,6 @@ class SquaredPositivePart(_Loss):
 
     def _slope(self, x: Array) -> Array:
         return 2 * typical_norm(self._weight(x) * x)
+
+    def _conic(self, x: Array) -> Conic:
+        return slopes_between(jnp.sqrt(2 * self._weight(x)) * x, 0.0, jnp.inf, 1.0)

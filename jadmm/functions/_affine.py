@@ -24,12 +24,14 @@ from jadmm._core import (
     epsilon,
     finite_or,
     from_real,
+    inner,
     is_complex,
     norm,
     replace,
     to_real,
 )
 from jadmm.functions._base import Function, Indicator
+from jadmm.functions._conic import Conic, equal_to_zero, in_intervals
 from jadmm.functions._helpers import derived, scalar, settled, spread
 
 
@@ -50,6 +52,9 @@ class _Plane(Indicator):
     def _shape(self) -> Shape | None:
         return jnp.shape(self.normal) or None
 
+    def _excess(self, x: Array) -> Array:
+        return inner(spread(self.normal, x), x) - scalar(self.offset, x)
+
 
 class Hyperplane(_Plane):
     """The set Re⟨normal, x⟩ = offset.
@@ -62,6 +67,9 @@ class Hyperplane(_Plane):
     def _project(self, v: Array) -> Array:
         return self._by(optax.projections.projection_hyperplane, v)
 
+    def _conic(self, x: Array) -> Conic:
+        return equal_to_zero(self._excess(x)).mixed()
+
 
 class HalfSpace(_Plane):
     """The set Re⟨normal, x⟩ ≤ offset.
@@ -73,6 +81,9 @@ class HalfSpace(_Plane):
 
     def _project(self, v: Array) -> Array:
         return self._by(optax.projections.projection_halfspace, v)
+
+    def _conic(self, x: Array) -> Conic:
+        return in_intervals(self._excess(x), -jnp.inf, 0.0).mixed()
 
 
 class AffineSet(Indicator):
@@ -111,6 +122,9 @@ class AffineSet(Indicator):
 
     def _shape(self) -> Shape:
         return (self.A.shape[1], *self.b.shape[1:])
+
+    def _conic(self, x: Array) -> Conic:
+        return equal_to_zero(to_real(self.A @ x - self.b)).mixed()
 
 
 @Stage

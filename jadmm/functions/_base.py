@@ -36,6 +36,7 @@ from jadmm._core import (
 from jadmm._linalg import Gram
 from jadmm._parallel import is_manual, per_device
 from jadmm.functions._arguments import as_step, prepare
+from jadmm.functions._conic import Conic
 from jadmm.functions._helpers import rounding, scalar, zero_for
 from jadmm.operators import Operator
 
@@ -229,6 +230,12 @@ class Function(Checked):
         """The structure of a quadratic function's Hessian, if it has any."""
         return None
 
+    def _conic(self, x: Array) -> Conic:
+        """The function as an interior-point method sees it. Raises NotImplementedError, with a name, if it cannot."""
+        if not self._is_smooth:
+            raise NotImplementedError(type(self).__name__)
+        return Conic(self._value(x), (), self._is_quadratic, self._is_elementwise)
+
     def _project(self, v: Array) -> Array:
         """The nearest point of the closure of the set where the function is finite."""
         return v
@@ -410,6 +417,9 @@ class Scaled(ProxRule):
 
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return self.function._reach(source)
+
+    def _conic(self, x: Array) -> Conic:
+        return self.function._conic(x).scaled(scalar(self.weight, x))
 
 
 def bind(function: Function, packing: Packing) -> Function:

@@ -33,6 +33,7 @@ from jadmm._linalg import Gram, total
 from jadmm._parallel import per_device
 from jadmm.functions._arguments import require_real, takes_step
 from jadmm.functions._base import Function, Prox, ProxRule, inherited
+from jadmm.functions._conic import Conic, conic_sum
 from jadmm.functions._helpers import derived, fit, rounding, scalar, settled, spread
 from jadmm.functions._norms import SquaredL2Norm
 from jadmm.functions._quadratic import Linear
@@ -90,6 +91,9 @@ class Shifted(ProxRule):
             return norm(self._project(zeros(source)))
         return self.function._reach(source) + norm(spread(self.offset, zeros(source)))
 
+    def _conic(self, x: Array) -> Conic:
+        return self.function._conic(x - fit(self.offset, x))
+
 
 class PlusSmooth(ProxRule):
     """f plus a term whose Hessian is diagonal. A subclass gives that as `_term`."""
@@ -119,6 +123,9 @@ class PlusSmooth(ProxRule):
 
     def _slope(self, x: Array) -> Array:
         return jnp.hypot(self._inner._slope(x), self._term._slope(x))
+
+    def _conic(self, x: Array) -> Conic:
+        return conic_sum([self._inner._conic(x), self._term._conic(x)])
 
 
 class PlusLinear(PlusSmooth):
@@ -253,6 +260,9 @@ class Precomposed(ProxRule):
 
     def _memory(self, source: ShapeDtypeStruct) -> PyTree:
         return super()._memory(target_of(self.operator, source))
+
+    def _conic(self, x: Array) -> Conic:
+        return self.function._conic(self.operator._apply(x)).mixed()
 
 
 @functools.partial(Stage, static_argnums=1)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import Numeric, as_parameter, converted, geometric_mean, replace
+from jadmm._core import Numeric, PyTree, as_parameter, converted, geometric_mean, replace
 from jadmm.functions._base import Function, Prox, ProxRule, inherited
+from jadmm.functions._conic import Conic
 from jadmm.functions._helpers import fit, spread
 from jadmm.functions._losses import Quantile
 from jadmm.functions._norms import L1Norm, SquaredL2Norm
@@ -33,8 +36,11 @@ class EntryWeighted(ProxRule):
         def term(function: Function, weight: Array, entry: Array) -> Array:
             return weight * jnp.where(weight == 0, 0, function._value(entry))
 
-        by_entry = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, x.shape).ravel(), self.function)
-        return jnp.sum(jax.vmap(term)(by_entry, spread(self.weights, x).ravel(), x.ravel()))
+        return jnp.sum(self._by_entry(term, x))
+
+    def _by_entry(self, fn: Callable[[Function, Array, Array], PyTree], x: Array) -> PyTree:
+        functions = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, x.shape).ravel(), self.function)
+        return jax.vmap(fn)(functions, spread(self.weights, x).ravel(), x.ravel())
 
     def _rule(self, prox: Prox, v: Array, step: Numeric) -> Array:
         weights = fit(self.weights, v)
@@ -49,3 +55,12 @@ class EntryWeighted(ProxRule):
 
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return self.function._reach(source)
+
+    def _conic(self, x: Array) -> Conic:
+        def term(function: Function, weight: Array, entry: Array) -> Conic:
+            whole = function._conic(entry).scaled(weight)
+            if any(term.softness is None for term in whole.terms):  # a weight of 0 would have to lift the set
+                raise NotImplementedError(type(function).__name__)
+            return whole
+
+        return self._by_entry(term, x).summed()

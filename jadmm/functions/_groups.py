@@ -11,6 +11,7 @@ from jax import Array
 
 from jadmm._core import Numeric, as_parameter, assign, beyond_range, safe_sqrt, squared, static, to_jax
 from jadmm.functions._base import Function, Penalty, Weighted
+from jadmm.functions._conic import Conic, conic_sum, sum_of_labelled_norms, sum_of_norms
 from jadmm.functions._helpers import fit, other_axes, spread
 from jadmm.functions._norms import L1Norm, shrink
 
@@ -43,6 +44,9 @@ class L21Norm(Weighted):
 
     def _step_axes(self, ndim: int) -> tuple[int, ...]:
         return other_axes(self.axis, ndim)
+
+    def _conic(self, x: Array) -> Conic:
+        return sum_of_norms(jnp.expand_dims(spread(self.weight, self._sizes(x)), self.axis) * x, self.axis)
 
 
 def _labels(groups: Iterable[Collection[int]]) -> tuple[Array, int]:
@@ -108,6 +112,11 @@ class GroupNorm(Penalty):
         rows = labels.reshape(-1, *(1,) * (v.ndim - 1))
         return shrink(v, sizes[rows], step * weights[rows])
 
+    def _conic(self, x: Array) -> Conic:
+        labels, _, weights = self._measure(x)
+        labels = jnp.repeat(labels, x.size // len(x))
+        return sum_of_labelled_norms(weights[labels] * x.ravel(), labels, len(weights))
+
 
 class SparseGroupNorm(Penalty):
     """Σ_j l1_weight_j · |x_j| + Σ_g group_weight_g · ‖x[groups[g]]‖₂, with groups as in `GroupNorm`.
@@ -133,3 +142,6 @@ class SparseGroupNorm(Penalty):
 
     def _prox(self, v: Array, step: Numeric) -> Array:
         return self.groups._prox(self.entries._prox(v, step), step)
+
+    def _conic(self, x: Array) -> Conic:
+        return conic_sum([self.entries._conic(x), self.groups._conic(x)])

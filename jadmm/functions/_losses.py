@@ -11,6 +11,7 @@ from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import Numeric, Requirements, Shape, as_parameter, converted, divide, norm, to_jax, typical_norm, zeros
 from jadmm.functions._base import Function
+from jadmm.functions._conic import Conic, slopes_between
 from jadmm.functions._helpers import fit, spread, zero_for
 from jadmm.functions._roots import entropy_root, exponential_root, logistic_root, positive_root, safe_log
 
@@ -102,6 +103,9 @@ class Hinge(_MarginLoss):
     def _unit_prox(self, v: Array, step: Array) -> Array:
         return jnp.where(v >= 1, v, jnp.where(v + step >= 1, 1, v + step))
 
+    def _conic(self, x: Array) -> Conic:
+        return slopes_between(self._weight(x) * (1 - self._signs(x) * x), 0.0, 1.0)
+
 
 class SquaredHinge(_MarginLoss):
     """Σ_j weight_j · max(0, 1 − labels_j · x_j)², for labels ±1; a label 0 counts as −1.
@@ -118,6 +122,9 @@ class SquaredHinge(_MarginLoss):
 
     def _unit_prox(self, v: Array, step: Array) -> Array:
         return jnp.where(v >= 1, v, (v + 2 * step) / (1 + 2 * step))
+
+    def _conic(self, x: Array) -> Conic:
+        return slopes_between(jnp.sqrt(2 * self._weight(x)) * (1 - self._signs(x) * x), 0.0, jnp.inf, 1.0)
 
 
 class Quantile(_Loss):
@@ -147,6 +154,10 @@ class Quantile(_Loss):
 
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return zero_for(source)
+
+    def _conic(self, x: Array) -> Conic:
+        level = fit(self.level, x)
+        return slopes_between(self._weight(x) * x, level - 1, level)
 
 
 class LogPoisson(_Loss):

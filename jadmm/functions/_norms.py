@@ -8,6 +8,7 @@ from jax import Array, ShapeDtypeStruct
 from jadmm._core import Numeric, as_parameter, converted, divide, norm, safe_sqrt, squared
 from jadmm._linalg import Gram
 from jadmm.functions._base import Penalty, Weighted
+from jadmm.functions._conic import Conic, conic_sum, sum_of_norms
 from jadmm.functions._helpers import fit, scalar, spread
 from jadmm.functions._levels import water_level
 
@@ -57,6 +58,9 @@ class L1Norm(Weighted):
     def _prox(self, v: Array, step: Numeric) -> Array:
         return soft_threshold(v, fit(self.weight, v) * step)
 
+    def _conic(self, x: Array) -> Conic:
+        return sum_of_norms(fit(self.weight, x) * x, ())
+
 
 class L2Norm(Weighted):
     """weight · ‖x‖₂ over all entries, for a scalar weight.
@@ -73,6 +77,9 @@ class L2Norm(Weighted):
 
     def _prox(self, v: Array, step: Numeric) -> Array:
         return shrink(v, norm(v), scalar(self.weight, v) * step)
+
+    def _conic(self, x: Array) -> Conic:
+        return sum_of_norms(scalar(self.weight, x) * x, None)
 
 
 class SquaredL2Norm(Weighted):
@@ -148,6 +155,9 @@ class ElasticNet(Penalty):
     def _prox(self, v: Array, step: Numeric) -> Array:
         return SquaredL2Norm(self.l2_weight)._prox(L1Norm(self.l1_weight)._prox(v, step), step)
 
+    def _conic(self, x: Array) -> Conic:
+        return conic_sum([L1Norm(self.l1_weight)._conic(x), SquaredL2Norm(self.l2_weight)._conic(x)])
+
 
 class Huber(Penalty):
     """Σ_j φ(x_j), where φ(t) is ½|t|² up to |t| = delta and delta · (|t| − ½ delta) beyond.
@@ -168,3 +178,7 @@ class Huber(Penalty):
     def _prox(self, v: Array, step: Numeric) -> Array:
         delta, size = fit(self.delta, v), magnitude(v)
         return jnp.where(size < delta * (1 + step), v / (1 + step), v - step * delta * divide(v, size))
+
+    def _conic(self, x: Array) -> Conic:
+        delta = fit(self.delta, x)
+        return sum_of_norms(delta * x, (), delta**2)

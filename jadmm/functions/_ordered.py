@@ -20,6 +20,7 @@ from jadmm._core import (
     typical_norm,
 )
 from jadmm.functions._base import Function, Indicator, Penalty, Weighted
+from jadmm.functions._conic import Conic, conic_sum, in_intervals
 from jadmm.functions._fusion import fuse
 from jadmm.functions._helpers import fit, other_axes, scalar, spread
 from jadmm.functions._levels import along, fill
@@ -49,6 +50,9 @@ class TotalVariation1D(Weighted):
 
     def _step_axes(self, ndim: int) -> tuple[int, ...]:
         return other_axes(self.axis, ndim)
+
+    def _conic(self, x: Array) -> Conic:
+        return L1Norm(self.weight)._conic(jnp.diff(x, axis=self.axis)).mixed()
 
 
 class FusedLasso(Penalty):
@@ -83,6 +87,9 @@ class FusedLasso(Penalty):
     def _step_axes(self, ndim: int) -> tuple[int, ...]:
         return other_axes(self.axis, ndim)
 
+    def _conic(self, x: Array) -> Conic:
+        return conic_sum(part._conic(x) for part in self._parts(x))
+
 
 class Increasing(Indicator):
     """The set x_0 ≤ x_1 ≤ … along the first axis. Its projection pools adjacent violators."""
@@ -92,6 +99,9 @@ class Increasing(Indicator):
     def _project(self, v: Array) -> Array:
         falls = jnp.full_like(v[1:], jnp.inf)
         return along(0, jnp.vectorize(fuse, signature="(n),(m),(m)->(n)"), v, jnp.zeros_like(falls), falls)
+
+    def _conic(self, x: Array) -> Conic:
+        return in_intervals(jnp.diff(x, axis=0), 0.0, jnp.inf).mixed()
 
 
 class SortedL1Norm(Penalty):

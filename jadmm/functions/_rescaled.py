@@ -10,6 +10,7 @@ from jadmm._core import Numeric, as_parameter, converted, divide, epsilon, geome
 from jadmm._linalg import Gram
 from jadmm.functions._base import Function, Prox, ProxRule, inherited
 from jadmm.functions._calculus import value_near
+from jadmm.functions._conic import Conic
 from jadmm.functions._helpers import fit
 
 
@@ -55,3 +56,6 @@ class Rescaled(ProxRule):
 
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return divide(self.function._reach(source), geometric_mean(fit(self.scale, zeros(source))))
+
+    def _conic(self, x: Array) -> Conic:
+        return self.function._conic(fit(self.scale, x) * x)

@@ -8,6 +8,7 @@ from jax import Array, ShapeDtypeStruct
 from jadmm._core import Numeric, PyTree, replace
 from jadmm.functions._base import Function, Scaled
 from jadmm.functions._calculus import PlusSmooth
+from jadmm.functions._conic import Conic, conic_sum
 from jadmm.functions._envelopes import finite_value
 from jadmm.functions._norms import L1Norm
 from jadmm.functions._quadratic import Linear, Zero
@@ -28,6 +29,9 @@ class SmoothSum(Function):
 
     def _value(self, x: Array) -> Array:
         return self.first._value(x) + self.second._value(x)
+
+    def _conic(self, x: Array) -> Conic:
+        return conic_sum([self.first._conic(x), self.second._conic(x)])
 
 
 class Restricted(Function):
@@ -63,6 +67,9 @@ class Restricted(Function):
     @property
     def _is_never_negative(self) -> bool:
         return self.function._is_never_negative
+
+    def _conic(self, x: Array) -> Conic:
+        return conic_sum([self.function._conic(x), self.domain._conic(x)])
 
 
 class ProxThenProject(Restricted):

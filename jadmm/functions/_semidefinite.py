@@ -25,6 +25,7 @@ from jadmm._core import (
 )
 from jadmm._linalg import hermitian
 from jadmm.functions._base import Function, Indicator
+from jadmm.functions._conic import Conic, in_semidefinite_cones
 from jadmm.functions._helpers import derived, rounding, scalar, zero_for
 from jadmm.functions._levels import project_capped
 from jadmm.functions._roots import positive_root, safe_log
@@ -98,6 +99,9 @@ class PSDCone(Indicator):
 
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return zero_for(source)
+
+    def _conic(self, x: Array) -> Conic:
+        return in_semidefinite_cones(x)
 
 
 class Fantope(Indicator):

@@ -30,6 +30,7 @@ from jadmm._core import (
 from jadmm._linalg import Gram
 from jadmm.functions._arguments import require_real
 from jadmm.functions._base import Function, Wrapper, inherited
+from jadmm.functions._conic import Conic, conic_sum
 from jadmm.functions._helpers import zero_for
 
 
@@ -142,6 +143,10 @@ class Separable(Function):
         results = [function._warm_prox(piece, step, own) for (function, piece), step, own in calls]
         return _joined([piece for piece, _ in results], v), tuple(own for _, own in results)
 
+    def _conic(self, x: Array) -> Conic:
+        whole = conic_sum(function._conic(piece) for function, piece in self._pairs(x))
+        return whole if self._is_elementwise else whole.mixed()
+
 
 def _joined(pieces: list[Array], struct: Array | ShapeDtypeStruct) -> Array:
     return jnp.concatenate([cast(piece, struct.dtype).ravel() for piece in pieces]).reshape(struct.shape)
@@ -228,6 +233,10 @@ class Batched(Wrapper):
 
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return math.sqrt(self._count) * self.function._reach(self._row.packed)
+
+    def _conic(self, x: Array) -> Conic:
+        whole = self._map(lambda f, row: f._conic(row), self._rows(x)).summed()
+        return whole if self.whole.is_array else whole.mixed()
 
 
 class Stacked(Batched):

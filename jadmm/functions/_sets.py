@@ -24,6 +24,7 @@ from jadmm._core import (
     zeros,
 )
 from jadmm.functions._base import Function, Indicator
+from jadmm.functions._conic import Conic, conic_sum, equal_to_zero, in_balls, in_intervals, in_second_order_cones
 from jadmm.functions._helpers import derived, fit, other_axes, scalar, spread, zero_for
 from jadmm.functions._levels import along, per_slice, project_capped, water_level
 from jadmm.functions._norms import polar
@@ -45,6 +46,9 @@ class Point(Indicator):
 
     def _shape(self) -> Shape | None:
         return jnp.shape(self.value) or None
+
+    def _conic(self, x: Array) -> Conic:
+        return equal_to_zero(x - fit(self.value, x))
 
 
 class Box(Indicator):
@@ -72,6 +76,9 @@ class Box(Indicator):
         lower, upper = fit(self.lower, v), fit(self.upper, v)
         return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
 
+    def _conic(self, x: Array) -> Conic:
+        return in_intervals(x, fit(self.lower, x), fit(self.upper, x))
+
 
 class NonNegative(Indicator):
     """The set x ≥ 0, entrywise.
@@ -85,6 +92,9 @@ class NonNegative(Indicator):
 
     def _project(self, v: Array) -> Array:
         return optax.projections.projection_non_negative(v)
+
+    def _conic(self, x: Array) -> Conic:
+        return in_intervals(x, 0.0, jnp.inf)
 
 
 class Ball(Indicator):
@@ -111,6 +121,9 @@ class L2Ball(Ball):
         size, radius = norm(v), scalar(self.radius, v)
         return jnp.where(size < radius, v, radius * divide(v, size))
 
+    def _conic(self, x: Array) -> Conic:
+        return in_balls(x, scalar(self.radius, x), None)
+
 
 class LInfBall(Ball):
     """The set |x_j| ≤ radius_j.
@@ -125,6 +138,9 @@ class LInfBall(Ball):
     def _project(self, v: Array) -> Array:
         (sizes, phases), radius = polar(v), fit(self.radius, v)
         return jnp.where(sizes >= radius, radius * phases, v)
+
+    def _conic(self, x: Array) -> Conic:
+        return in_balls(x, fit(self.radius, x), ())
 
 
 class L1Ball(Ball):
@@ -141,6 +157,11 @@ class L1Ball(Ball):
         (sizes, phases), radius = polar(v), scalar(self.radius, v)
         shrunk = water_level(sizes.ravel(), radius)[0].reshape(v.shape)
         return jnp.where(jnp.sum(sizes) < radius, v, phases * shrunk)
+
+
+def _with_total(x: Array, cap: Numeric, total: Numeric, axis: int | None) -> Conic:
+    found = jnp.sum(x, axis)
+    return conic_sum([in_intervals(x, 0.0, cap), equal_to_zero(found - fit(total, found)).mixed()])
 
 
 class Simplex(Indicator):
@@ -163,6 +184,9 @@ class Simplex(Indicator):
 
     def _step_axes(self, ndim: int) -> tuple[int, ...]:
         return other_axes(self.axis, ndim)
+
+    def _conic(self, x: Array) -> Conic:
+        return _with_total(x, jnp.inf, self.total, self.axis)
 
 
 class CappedSimplex(Indicator):
@@ -195,6 +219,9 @@ class CappedSimplex(Indicator):
     def _step_axes(self, ndim: int) -> tuple[int, ...]:
         return other_axes(self.axis, ndim)
 
+    def _conic(self, x: Array) -> Conic:
+        return _with_total(x, fit(self.cap, x), self.total, self.axis)
+
 
 class SecondOrderCone(Indicator):
     """The set ‖(x_1, …, x_n)‖₂ ≤ x_0, for all entries in order, or for each slice along `axis`.
@@ -218,3 +245,6 @@ class SecondOrderCone(Indicator):
 
     def _step_axes(self, ndim: int) -> tuple[int, ...]:
         return other_axes(self.axis, ndim)
+
+    def _conic(self, x: Array) -> Conic:
+        return in_second_order_cones(x, self.axis)

@@ -13,6 +13,7 @@ from jadmm._core import Numeric, Packing, PyTree, assign, cast, gradient, like, 
 from jadmm._linalg import Gram, total
 from jadmm.functions._base import Function, Prox, Scaled, Weighted
 from jadmm.functions._calculus import PlusSmooth
+from jadmm.functions._conic import Conic, conic_sum
 from jadmm.functions._groups import GroupNorm, L21Norm
 from jadmm.functions._norms import L1Norm, L2Norm, SquaredL2Norm
 from jadmm.functions._ordered import TotalVariation1D
@@ -146,6 +147,9 @@ class InTurn(Function):
 
     def _reach(self, source: ShapeDtypeStruct) -> Array:
         return self.first._reach(source)
+
+    def _conic(self, x: Array) -> Conic:
+        return conic_sum([self.first._conic(x), self.second._conic(x)])
 
 
 def fused(one: Function, other: Function) -> Function | None:

@@ -4,6 +4,7 @@ from jadmm.solvers._ada import ADA
 from jadmm.solvers._auto import Auto
 from jadmm.solvers._block_solver import BlockSolver
 from jadmm.solvers._gauss_seidel import GaussSeidel
+from jadmm.solvers._interior_point import InteriorPoint
 from jadmm.solvers._ladmpsap import LADMPSAP
 from jadmm.solvers._mixed import MixedADMM
 from jadmm.solvers._newton import Newton
@@ -34,6 +35,7 @@ __all__ = [
     "GaussSeidel",
     "GeometricPenalty",
     "Inexact",
+    "InteriorPoint",
     "MixedADMM",
     "Newton",
     "PairwiseADMM",

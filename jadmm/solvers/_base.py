@@ -21,6 +21,7 @@ from jadmm._problem import (
     Restart,
     Scaling,
     Solution,
+    Status,
     defined_start,
     is_lost,
     measure_scaling,
@@ -133,6 +134,7 @@ class Solver(Checked):
 
     _follows_paths: ClassVar[bool] = False  # whether a warm start uses the start before it too
     _keeps_best: ClassVar[bool] = False  # whether a solve returns an earlier point in place of a far worse last one
+    _stop_status: ClassVar[Status] = Status.STOPPED  # if its method stops at a point that fails the test
     _check_intervals: ClassVar[tuple[int, int]] = (1, 5)  # iterations between tests: at first, and later
 
     def init(self, problem: Problem, init: PyTree = None) -> State:
@@ -166,6 +168,10 @@ class Solver(Checked):
     def _switching_threshold(self, problem: Problem) -> float:
         """The estimated remaining iterations beyond which its method gives way to a fallback."""
         return math.inf
+
+    def _stands_alone(self, problem: Problem) -> bool:
+        """Whether a fallback is needed too seldom for a traced solve to compile one."""
+        return math.isinf(self._switching_threshold(problem))
 
     def _restart(self, program: Program, start: Start | None, state: PyTree, point: PrimalDual) -> PyTree:
         """What a solution keeps for a warm start."""

@@ -38,7 +38,10 @@ def test_chunks_take_the_iterates_of_one_solve(tmp_path, monkeypatch, rng):
     A = rng.normal(size=(25, 60)).cumsum(1).cumsum(1)  # nearly parallel columns, for a solve of several chunks
     pursuit, saved = jadmm.models.basis_pursuit(A, rng.normal(size=25)), []
     before_saving(monkeypatch, lambda solution: saved.append(int(solution.iterations)))
-    whole, chunked = jadmm.solve(pursuit), solve_with_checkpoints(pursuit, path=tmp_path, every=3)
+    whole, chunked = (
+        jadmm.solve(pursuit, solvers.Newton()),
+        solve_with_checkpoints(pursuit, solvers.Newton(), path=tmp_path, every=3),
+    )
     assert len(saved) > 3 and min(np.diff(saved[:-1])) >= 3 and saved[-1] == whole.iterations == chunked.iterations
     np.testing.assert_allclose(chunked.x["x"], whole.x["x"], atol=1e-10)
     np.testing.assert_array_equal(load(tmp_path, pursuit).x["x"], chunked.x["x"])

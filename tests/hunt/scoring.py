@@ -92,6 +92,12 @@ def true_errors(name, pools, fitted, best, dual, found, smallest):
     return jax.vmap(one)(pools, fitted, best, dual, found)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _optimum(name, pool):
+    instance = STRUCTURES[name](Draw(pool, np.float64))
+    return instance.problem.objective(instance.x)
+
+
 def hunt(name, dtype, count, seed=0, solver="Auto", max_iter=3000, gap=None, precision=None):
     drawn = pools(count, seed)
     fitted, best, dual = fit(name, drawn)
@@ -103,7 +109,10 @@ def hunt(name, dtype, count, seed=0, solver="Auto", max_iter=3000, gap=None, pre
     status = np.asarray(status)
     for draw in np.flatnonzero((status == Status.CONVERGED) & ~(errors[:, 0] <= wrong)) if matrices else ():
         P, cost, A, b, x = (np.asarray(array[draw], float) for array in (*matrices, found[0]))
-        errors[draw, 0] = abs((x @ P @ x / 2 + cost @ x) / least_value(P, cost, A, b) - 1)
+        value, rounded_optimum = x @ P @ x / 2 + cost @ x, least_value(P, cost, A, b)
+        # Rounding the data has moved the optimum. Data in between have the optima in between.
+        optimum = np.clip(value, *sorted([rounded_optimum, _optimum(name, drawn[draw])]))
+        errors[draw, 0] = abs(value - optimum) / abs(rounded_optimum)
     is_wrong = (status == Status.CONVERGED) & ~np.all(
         errors <= [wrong, wrong, np.inf if gap else WRONG_X[dtype]], axis=1
     )

@@ -15,7 +15,7 @@ from jadmm._problem import measure_scaling
 from jadmm.solvers._newton import _system
 from jadmm.solvers._newton._formulations import dual_formulation, primal_formulation
 from jadmm.solvers._newton._system import Route, System, cheapest_route, constant_hessian
-from jadmm.solvers._newton._weights import equilibrated
+from jadmm.solvers._parts._equilibration import equilibrated
 from tests.solvers.reference import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
@@ -67,7 +67,7 @@ def test_each_step_is_that_of_a_transcription(rng):
     A, b = rng.normal(size=(8, 30)) * rng.lognormal(size=30), rng.normal(size=8)
     problem = Problem([Block(F.L1Norm(), A)], b)
     program = problem._program()
-    (X,), (Y,) = jax.jit(lambda p: equilibrated(dual_formulation(p), measure_scaling(p)))(program)
+    (X,), (Y,) = jax.jit(lambda p: equilibrated(dual_formulation(p).form, measure_scaling(p)))(program)
     x, y = map(np.array, zip(*transcription(A, b, np.asarray(X), np.asarray(Y), 20), strict=True))
     path = run(solvers.Newton(), problem, 20)[0]
     assert len(np.unique(path.penalty)) > 3

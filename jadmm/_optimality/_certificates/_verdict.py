@@ -15,28 +15,38 @@ from jadmm._problem import PrimalDual, Program, Scaling, Status, balanced_length
 
 
 def verdict(
-    program: Program, scaling: Scaling, point: PrimalDual, earlier: PrimalDual, monitor: Monitor, now: Mark
+    program: Program,
+    scaling: Scaling,
+    point: PrimalDual,
+    earlier: PrimalDual,
+    monitor: Monitor,
+    now: Mark,
+    is_stuck: Array,
 ) -> Array:
-    """The status that the last window's move from `earlier` to `point` proves, or else MAX_ITERATIONS."""
+    """The status that the last window's move from `earlier` to `point` proves, or else MAX_ITERATIONS.
+
+    A method that `is_stuck` has found by itself that it has stalled.
+    """
     moved, turn = jax.tree.map(jnp.subtract, point, earlier), monitor.windows
     length = now.iteration - monitor.window.iteration
     stalled = monitor.has_waited(now)
     stalled &= _only_rounding_moves(program, scaling, point, moved, monitor.progress.residual, length)
+    stalled |= is_stuck
     # Iterates may run off so far that rounding hides their movement, and then they show it themselves.
     moved = select(stalled | (turn % 3 == 1), point, moved)
-    # Any direction may be tried, so windows take turns at dropping little and much of it as noise.
-    tolerance = accuracy(program)
-    cutoff = jnp.where(turn % 2 == 0, tolerance / 4, tolerance**0.5).astype(program.precision)
-    misfit = program.residual(program.forward(point.x))
-    verdicts = {
-        Status.STALLED: stalled,
-        Status.UNBOUNDED: proves_unbounded(program, point, scaling.gains, moved, cutoff, now.iteration),
-        Status.INFEASIBLE: proves_infeasible(program, point, misfit, moved, cutoff, now.iteration),
-    }
-    status = jnp.full((), Status.MAX_ITERATIONS.value, jnp.int32)
-    for found, holds in verdicts.items():
-        status = jnp.where(holds, found.value, status)
-    return status
+    tolerance, misfit = accuracy(program), program.residual(program.forward(point.x))
+
+    def attempt(turn: Array, status: Array) -> Array:
+        # Any direction may be tried, so windows take turns at dropping little and much of it as noise.
+        cutoff = jnp.where(turn % 2 == 0, tolerance / 4, tolerance**0.5).astype(program.precision)
+        is_unbounded = proves_unbounded(program, point, scaling.gains, moved, cutoff, now.iteration)
+        is_infeasible = proves_infeasible(program, point, misfit, moved, cutoff, now.iteration)
+        return jnp.where(
+            is_infeasible, Status.INFEASIBLE.value, jnp.where(is_unbounded, Status.UNBOUNDED.value, status)
+        )
+
+    status = jnp.where(stalled, Status.STALLED.value, Status.MAX_ITERATIONS.value).astype(jnp.int32)
+    return jax.lax.fori_loop(turn, turn + 1 + stalled, attempt, status)  # after a stall there is no other window
 
 
 def _only_rounding_moves(

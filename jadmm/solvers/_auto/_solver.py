@@ -7,16 +7,19 @@ from typing import ClassVar, Literal
 
 import jax
 
-from jadmm._core import replace, static
-from jadmm._linalg import entries
-from jadmm._problem import PrimalDual, Problem, Program, Scaling, origin
+from jadmm._core import is_double, replace, static
+from jadmm._linalg import FEW_UNKNOWNS, entries
+from jadmm._problem import PrimalDual, Problem, Program, Scaling, Status, origin
 from jadmm.solvers._auto._admm import ADMM
 from jadmm.solvers._auto._plan import AutoPlan, make_plan
 from jadmm.solvers._auto._reformulation import reformulate
 from jadmm.solvers._base import Solver
+from jadmm.solvers._interior_point import InteriorPoint, cheapest_side, least_size, primal_form, uncovered
 from jadmm.solvers._newton import Newton, has_cheap_steps, step_cost
 
 NEWTON_STEPS = 50  # in a typical solve from ADMM's point
+AFFORDABLE_STEP = 1e9  # operations outside a matrix product, up to which the interior-point method goes first
+CHAIN_WIDTH = 16  # of a band in which a factorisation costs only a few iterations of ADMM
 PASSES = 4  # operations of one ADMM iteration, for each number in the problem
 LEAST_THRESHOLD, MOST_THRESHOLD = 1000, 5000  # ADMM iterations: fewer do not repay compiling, and more risk `max_iter`
 
@@ -50,6 +53,7 @@ class Auto(Solver):
 
     _follows_paths: ClassVar[bool] = True
     _keeps_best: ClassVar[bool] = True
+    _stop_status: ClassVar[Status] = Status.STALLED
     _check_intervals: ClassVar[tuple[int, int]] = (1, 25)
 
     def __post_init__(self) -> None:
@@ -62,15 +66,21 @@ class Auto(Solver):
         if not self.newton:
             return (self,)
         # Whoever sets ADMM's own options wants them used.
-        is_default = (self.acceleration, self.memory) == ("anderson", None)
-        return (Newton(), self) if is_default and has_cheap_steps(problem._program()) else (self, Newton())
+        is_default, program = (self.acceleration, self.memory) == ("anderson", None), problem._program()
+        cost = _interior_cost(program)
+        if is_default and cost <= AFFORDABLE_STEP:
+            return InteriorPoint(), Newton()
+        if is_default and has_cheap_steps(program):
+            return Newton(), self
+        return self, InteriorPoint() if math.isfinite(cost) else Newton()
 
     def _switching_threshold(self, problem: Problem) -> float:
-        """What Newton's method would cost, in ADMM's iterations."""
-        if (cost := step_cost(program := problem._program())) is None:
+        """What the fallback would cost, in ADMM's iterations."""
+        cost = _interior_cost(program := problem._program())
+        if (found := cost if math.isfinite(cost) else step_cost(program)) is None:
             return math.inf
         data = entries(program) + sum(group.struct.size for group in program.groups)
-        return min(max(NEWTON_STEPS * cost / (PASSES * data), LEAST_THRESHOLD), MOST_THRESHOLD)
+        return min(max(NEWTON_STEPS * found / (PASSES * data), LEAST_THRESHOLD), MOST_THRESHOLD)
 
     def _plan(self, program: Program, scaling: Scaling, point: PrimalDual) -> AutoPlan:
         form = reformulate(program := jax.lax.stop_gradient(program))
@@ -81,3 +91,22 @@ class Auto(Solver):
 
     def _method(self, problem: Problem, plan: AutoPlan) -> ADMM:
         return ADMM(problem._program(), plan, self.acceleration, self.memory)
+
+
+def _interior_cost(program: Program) -> float:
+    """That of an interior-point step, or infinity where the other methods suit the problem better.
+
+    They do in single precision, on a stack that may be sharded, with a loss that is not piecewise quadratic, and on a
+    regularised fit that is neither small nor a chain, whose few active entries they find soon.
+    """
+    if not is_double(program.precision) or any(group.batch for group in program.groups) or uncovered(program):
+        return math.inf
+    form = primal_form(program)
+    is_small = least_size(program) <= FEW_UNKNOWNS
+    is_program = bool(program.rhs) and not form.has_penalties
+    may_be_chain = bool(program.rhs) and all(group.source.ndim <= 1 for group in program.groups)
+    if not form.is_quadratic or not (is_small or is_program or may_be_chain):
+        return math.inf
+    side = cheapest_side(program)
+    is_chain = side.band is not None and side.band.width <= CHAIN_WIDTH
+    return side.cost if is_small or is_program or is_chain else math.inf

@@ -37,8 +37,8 @@ from jadmm._problem import (
 )
 from jadmm.functions import Zero
 from jadmm.operators import Matrix
-from jadmm.solvers._newton._misfits import with_misfits
 from jadmm.solvers._parts._diagonals import pad
+from jadmm.solvers._parts._misfits import with_misfits
 from jadmm.solvers._parts._update import prox_iterates
 
 Rows = Callable[[Array | slice], Array]

@@ -16,10 +16,10 @@ from jadmm._linalg import FEW_UNKNOWNS
 from jadmm._problem import Arrays, PrimalDual, Problem, Program, Scaling
 from jadmm.solvers._base import Method, Solver, Start
 from jadmm.solvers._newton._formulations import Centre, Formulation
-from jadmm.solvers._newton._search import step_length
 from jadmm.solvers._newton._system import Route, System, cheapest_route, constant_hessian, has_diagonal_jacobians
-from jadmm.solvers._newton._weights import equilibrated
 from jadmm.solvers._parts._diagonals import pad
+from jadmm.solvers._parts._equilibration import equilibrated, for_prox
+from jadmm.solvers._parts._search import step_length
 
 FIRST_PENALTY = 100.0  # times the first step, in units where x and the multiplier have the same size
 RELATIVE_ERROR = 0.5  # of a subproblem, next to its move. The outer iteration converges for any value below 1
@@ -77,7 +77,10 @@ class Newton(Solver):
         route = cheapest_route(program := jax.lax.stop_gradient(program))
         formulation = route.formulation(program)
         size = jnp.sqrt(formulation.size * jnp.min(jnp.stack(scaling.length) * jnp.stack(scaling.slope)))
-        return NewtonPlan(route, *equilibrated(formulation, scaling), constant_hessian(formulation, route), size)
+        steps, penalties = equilibrated(formulation.form, scaling)
+        slacks = {k: formulation.program.groups[index] for k, index in formulation.slacks.items()}
+        penalties = tuple(for_prox(slacks[k], own) if k in slacks else own for k, own in enumerate(penalties))
+        return NewtonPlan(route, steps, penalties, constant_hessian(formulation, route), size)
 
     def _method(self, problem: Problem, plan: NewtonPlan) -> SemismoothNewton:
         return SemismoothNewton(plan.route.formulation(problem._program()), plan)

@@ -1,4 +1,4 @@
-"""The shapes of Newton's steps and penalties: diagonals that equilibrate the columns and the rows."""
+"""The shapes of the second-order methods' steps and penalties: diagonals that equilibrate the columns and the rows."""
 
 from __future__ import annotations
 
@@ -6,19 +6,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import finite_or, squared
-from jadmm._problem import Arrays, Group, Scaling, users
-from jadmm.solvers._newton._formulations import Formulation
+from jadmm._problem import Arrays, Chain, Group, Scaling, users
 from jadmm.solvers._parts._diagonals import probed_squares, reduced
 from jadmm.solvers._parts._weights import natural_penalty
 
 
-def equilibrated(formulation: Formulation, scaling: Scaling) -> tuple[Arrays, Arrays]:
+def equilibrated(form: Chain, scaling: Scaling) -> tuple[Arrays, Arrays]:
     """Steps and penalties under which x and the multiplier have about the same size.
 
     A column's size comes from the problem's units, and a row's from the columns. A slack or an error says nothing about
     the units of its rows, so it follows them.
     """
-    program, sources = formulation.program, formulation.form.sources()
+    program, sources = form.reduced, form.sources()
     groups = program.groups
     followed = {i: k for i in range(len(groups)) if (k := program.entrywise_constraint(i)) is not None}
     for k in range(len(program.rhs)):
@@ -38,11 +37,8 @@ def equilibrated(formulation: Formulation, scaling: Scaling) -> tuple[Arrays, Ar
     for i, k in followed.items():
         entries = groups[i].forward(jnp.ones(groups[i].struct.shape, groups[i].struct.dtype))[k]
         columns[i] = _positive(squared(entries) / rows[k])
-    steps = tuple(_for_prox(group, 1 / (levels[i] * columns[i])) for i, group in enumerate(groups))
-    penalties = [levels[users(groups, k)[0]] / row for k, row in enumerate(rows)]
-    for k, index in formulation.slacks.items():
-        penalties[k] = _for_prox(groups[index], penalties[k])
-    return steps, tuple(penalties)
+    steps = tuple(for_prox(group, 1 / (levels[i] * columns[i])) for i, group in enumerate(groups))
+    return steps, tuple(levels[users(groups, k)[0]] / row for k, row in enumerate(rows))
 
 
 def _positive(sizes: Array) -> Array:
@@ -51,7 +47,7 @@ def _positive(sizes: Array) -> Array:
     return jnp.where(sizes > 0, sizes, jnp.where(largest > 0, largest, 1))
 
 
-def _for_prox(group: Group, weights: Array) -> Array:
+def for_prox(group: Group, weights: Array) -> Array:
     """`weights`, averaged over the axes along which the group's prox needs one step."""
     weights = jnp.broadcast_to(weights, group.struct.shape)
     if group.function._is_elementwise:

@@ -1,0 +1,155 @@
+"""The conditions of the central path, and each term's linearisation.
+
+Each term has a multiplier v, so that ∇φ + Σ_k G_kᵀv_k + Aᵀy = 0. For an indicator, the argument lies in the set and v
+is a normal there. For a support function, v lies in the set and the argument, less κv, is a normal there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jadmm._core import Numeric, PyTree, divide, flatten_real, like, sums, unflatten_real, unfused, zeros
+from jadmm._linalg import LinearMap, Map, entries, materialise
+from jadmm._problem import Arrays, PrimalDual
+from jadmm.functions._conic import ConicTerm
+from jadmm.solvers._interior_point._cones import Cone, Pair, PairStep, Semidefinite, cone_of
+from jadmm.solvers._interior_point._form import ConicForm, subgradient
+from jadmm.solvers._parts._diagonals import pad
+
+ALWAYS_STORED, STORED_BESIDE_MATRICES = 2**16, 2**24  # entries of a matrix
+GROWTH = 4  # the most entries of a stored matrix for each one of the data
+
+
+class InteriorIterate(NamedTuple):
+    """`inside` holds each support function's multiplier, and None for an indicator."""
+
+    x: Array
+    y: Array
+    pairs: list[Pair]
+    inside: list[Array | None]
+
+
+class TermResidual(NamedTuple):
+    slack: PyTree
+    normal: Array | None
+
+
+class Residuals(NamedTuple):
+    """Those of all conditions but s∘z = μ."""
+
+    stationarity: Array
+    equalities: Array
+    terms: list[TermResidual]
+
+
+class Conditions:
+    """A form's affine maps and its constant Hessian. If it `stores` them, they are matrices where that is cheap."""
+
+    def __init__(self, form: ConicForm, stores: bool) -> None:
+        self.form, origin = form, zeros(form.unknown)
+        arrays, self.offset = form.expanded(origin)
+        self.terms = form.terms(arrays)
+        self.cones = [cone_of(term.set) for term in self.terms]
+        room = max(ALWAYS_STORED, GROWTH * entries(form.program)) if stores else 0
+        # Each column of A costs products of matrices beside a semidefinite cone, so that storing it adds little.
+        has_matrices = stores and any(isinstance(cone, Semidefinite) for cone in self.cones)
+        self.A = LinearMap.of(lambda x: form.expanded(x)[1], origin, max(room, has_matrices * STORED_BESIDE_MATRICES))
+        self.G = LinearMap.of(lambda x: self.flat([t.argument for t in form.terms(form.expanded(x)[0])]), origin, room)
+        self.hessian = None
+        if form.is_quadratic and origin.size**2 <= room:
+            self.hessian = materialise(jax.linearize(jax.grad(form.smooth_value), origin)[1], origin)
+
+    def flat(self, arrays: Sequence[Array]) -> Array:
+        return flatten_real([jnp.zeros(0, self.offset.dtype), *arrays])
+
+    def by_term(self, vector: Array) -> tuple[Array, ...]:
+        return unflatten_real(vector, [like(term.argument) for term in self.terms]) if self.terms else ()
+
+    def arguments(self, x: Array) -> list[Array]:
+        return [term.argument + part for term, part in zip(self.terms, self.by_term(self.G.forward(x)), strict=True)]
+
+    def multipliers(self, point: InteriorIterate) -> list[Array]:
+        parts = zip(self.cones, point.pairs, point.inside, strict=True)
+        return [cone.normal(pair.z) if v is None else v for cone, pair, v in parts]
+
+    def centred(
+        self, x: Array, y: Array, multipliers: Sequence[Array], stiffness: Sequence[Array], mu: Numeric
+    ) -> InteriorIterate:
+        """The iterate with s∘z = μ that lies nearest to these values."""
+        pairs, inside = [], list[Array | None]()
+        for term, cone, u, v, own in zip(
+            self.terms, self.cones, self.arguments(x), multipliers, stiffness, strict=True
+        ):
+            is_set = term.softness is None
+            pairs.append(cone.centred(u, v, own, mu) if is_set else cone.centred(v, u - term.softness * v, 1 / own, mu))
+            inside.append(None if is_set else v)
+        return InteriorIterate(x, y, pairs, inside)
+
+    def gap(self, point: InteriorIterate) -> tuple[Array, Array]:
+        """⟨s, z⟩ over all cones, and their degree."""
+        gaps = [sums(*cone.gap(pair)) for cone, pair in zip(self.cones, point.pairs, strict=True)]
+        zero = jnp.zeros((), point.x.dtype)
+        return sum((gap for gap, _ in gaps), zero), sum((degree for _, degree in gaps), zero)
+
+    def primal_dual(self, point: InteriorIterate, steps: Arrays | None = None) -> PrimalDual:
+        """An iterate as a point of the written program.
+
+        With `steps`, one prox puts each variable exactly on the bounds and kinks that hold it.
+        """
+        form, program = self.form, self.form.program
+        x, dual, slopes = list(form.expanded(point.x)[0]), form.rows(point.y), []
+        for index, multipliers in enumerate(form.by_group(self.multipliers(point))):
+            group = program.groups[index]
+            whole, own = (subgradient(group, x[index], multipliers, part) for part in (None, "function"))
+            if steps is not None and not group.function._is_smooth:
+                step = pad(steps[index], own)
+                centre = unfused(x[index] + step * own)
+                x[index] = group.map(lambda member, v, step: member.function._prox(v, step), centre, steps[index])
+                exact = (centre - x[index]) / step
+                whole, own = (exact if group.smooth is None else whole - own + exact), exact
+            slopes.append(own)
+            dual |= {k: -divide(whole, form.coefficient(k).conj()) for k, i in form.slacks.items() if i == index}
+        duals = tuple(dual[k] for k in range(len(program.rhs)))
+        return form.form.recover(PrimalDual(tuple(x), duals, subgradient=tuple(slopes)))
+
+    def residuals(self, point: InteriorIterate) -> Residuals:
+        def own(term: ConicTerm, cone: Cone, argument: Array, pair: Pair, v: Array | None) -> TermResidual:
+            slack = optax.tree.sub(cone.slack(argument if v is None else v), pair.s)
+            return TermResidual(slack, None if v is None else argument - term.softness * v - cone.normal(pair.z))
+
+        pull = self.G.adjoint(self.flat(self.multipliers(point))) + self.A.adjoint(point.y)
+        terms = list(map(own, self.terms, self.cones, self.arguments(point.x), point.pairs, point.inside))
+        return Residuals(jax.grad(self.form.smooth_value)(point.x) + pull, self.A.forward(point.x) + self.offset, terms)
+
+
+class LinearTerm:
+    """A term's conditions near an iterate. `compliance` is the step of the proximal term on its multiplier."""
+
+    def __init__(self, term: ConicTerm, cone: Cone, pair: Pair, compliance: Array, margin: Array) -> None:
+        self.term, self.cone, self.compliance = term, cone, compliance
+        self.scaling = cone.scaling(pair, compliance, margin if term.softness is None else jnp.zeros_like(margin))
+        self.weigh = self.hessian(lambda value: value)
+
+    def hessian(self, fn: Callable[[Array], Array]) -> Map:
+        """The map from the argument's change to the multiplier's, with `fn` applied to its eigenvalues."""
+        if (softness := self.term.softness) is None:
+            return self.scaling.hessian(fn)
+        return self.scaling.hessian(lambda value: fn(1 / (value + softness + self.compliance)))
+
+    def follow(self, move: Array, residual: TermResidual, aim: PyTree) -> tuple[Array, PairStep]:
+        """The changes of the multiplier and of the pair, if the argument changes by `move`."""
+
+        def pair_step(change: Array) -> PairStep:
+            return self.scaling.step(optax.tree.add(self.cone.lift(change), residual.slack), aim)
+
+        if residual.normal is None:
+            step = pair_step(move)
+            return self.cone.normal(step.plain.z), step
+        change = self.weigh(move + residual.normal - self.cone.normal(self.scaling.step(residual.slack, aim).plain.z))
+        return change, pair_step(change)

@@ -1,0 +1,180 @@
+"""Mehrotra's predictor and corrector, with proximal terms on x and on the equalities' multipliers."""
+
+from __future__ import annotations
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jadmm._core import Numeric, divide, epsilon, replace, select, squared, unfused
+from jadmm._problem import PrimalDual, Problem, Program, Scaling, Status
+from jadmm.solvers._base import Method, Solver, Start
+from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, Residuals
+from jadmm.solvers._interior_point._cones import PairStep
+from jadmm.solvers._interior_point._form import ConicForm, primal_form, uncovered
+from jadmm.solvers._interior_point._system import Direction, NewtonSystem, Solve, cheapest_side
+from jadmm.solvers._interior_point._units import InteriorPlan, Units
+
+RIDGE = 4  # machine precisions of the diagonal
+# Rounding the data to single precision tilts their flat directions. So many times that rounding damps x, until the
+# relative μ has been small enough for a test and the test has failed.
+DAMPING, TESTED = 10, 1e-10
+GROWTH = 100  # of the ridge after a factorisation has failed, and of the damping's inverse after such a test
+PATIENCE, PROGRESS = 10, 0.9  # steps in which μ or a residual must fall to this share
+LEAST_ERROR = 2.5  # a power of the precision, below which a smaller relative μ is no progress
+LEAST_SHARE = 1e-4  # of the way to the boundary, that a step leaves
+SWITCHING_THRESHOLD = 200
+
+
+class Style(NamedTuple):
+    """On a curved cone x is only as accurate as the iterate is central, and rounding sets in sooner.
+
+    Attributes:
+        solves: With one factorisation: the predictor's and the correctors'.
+        share: Of the way to the boundary, that a step may always take.
+        lag: The relative KKT errors over the relative μ, before a test has measured that.
+    """
+
+    solves: int
+    share: float
+    lag: float
+
+
+POLYHEDRAL, CURVED = Style(2, 0.99, 1e4), Style(3, 0.95, 1e2)
+
+
+class InteriorState(NamedTuple):
+    """`numbers` holds the `InteriorProgress` as one vector, which one kernel updates."""
+
+    point: InteriorIterate
+    numbers: Array
+    inner_iterations: Array
+
+
+class InteriorProgress(NamedTuple):
+    mu: Numeric
+    error: Numeric  # μ next to the sizes of the point
+    best_error: Numeric
+    best_primal: Numeric
+    best_dual: Numeric
+    idle: Numeric  # steps since one of those three fell
+    ridge: Numeric
+    damping: Numeric
+
+
+class InteriorPoint(Solver):
+    """A primal-dual interior-point method, which takes tens of steps however hard the problem is.
+
+    Each step is Newton's for the KKT conditions with s∘z = μ, where s holds the slacks of all bounds, kinks and cones
+    and z their multipliers, and μ falls to 0. It factorises one dense or banded matrix. The answer is the last iterate
+    after one prox, so its zeros and bounds are exact. `penalty` is μ. docs/solvers.md lists the functions it covers.
+    Mehrotra, "On the implementation of a primal-dual interior point method"; Schwan, Jiang, Kuhn and Jones, "PIQP: a
+    proximal interior-point quadratic programming solver".
+
+    Example:
+        >>> solution = solve(models.basis_pursuit([[1.0, 2.0]], [2.0]), solvers.InteriorPoint())
+        >>> solution.x["x"].round(3).tolist()
+        [0.0, 1.0]
+    """
+
+    _check_intervals: ClassVar[tuple[int, int]] = (25, 25)
+    _stop_status: ClassVar[Status] = Status.STALLED
+
+    def _program(self, problem: Problem) -> Program:
+        if (term := uncovered(program := problem._program())) is not None:
+            raise ValueError(f"InteriorPoint does not cover {term}. Use Auto, which takes any function")
+        return program
+
+    def _plan(self, program: Program, scaling: Scaling, point: PrimalDual) -> InteriorPlan:
+        return InteriorPlan.of(cheapest_side(program := jax.lax.stop_gradient(program)), program, scaling)
+
+    def _method(self, problem: Problem, plan: InteriorPlan) -> Mehrotra:
+        return Mehrotra(plan.side.form(problem._program()), plan)
+
+    def _switching_threshold(self, problem: Problem) -> float:
+        return SWITCHING_THRESHOLD
+
+    def _stands_alone(self, problem: Problem) -> bool:
+        return primal_form(problem._program()).is_polyhedral
+
+
+class Mehrotra(Method[InteriorState]):
+    def __init__(self, form: ConicForm, plan: InteriorPlan) -> None:
+        self.form, self.plan, self.style = form, plan, POLYHEDRAL if form.is_polyhedral else CURVED
+        self.conditions = Conditions(form, stores=plan.side.is_dense)
+        self.units = Units(self.conditions, plan)
+
+    def init(self, point: PrimalDual, start: Start | None) -> InteriorState:
+        (first, mu), program = self.units.start(point, start is not None), self.form.program
+        damping = DAMPING * program.rounding if program.layout.is_widened else 0
+        progress = InteriorProgress(mu, np.inf, np.inf, np.inf, np.inf, 0, RIDGE * epsilon(mu.dtype), damping)
+        return InteriorState(first, jnp.array(progress, mu.dtype), jnp.zeros((), np.int32))
+
+    def step(self, state: InteriorState) -> InteriorState:
+        point, old = state.point, InteriorProgress(*state.numbers)
+        residuals, sizes = unfused(self.conditions.residuals(point)), self.units.sizes(point)
+        system = self.units.system(point, sizes, old.damping)
+        found, length = self._corrected(system, system.solver(self.plan.side, old.ridge), residuals, point, old.mu)
+        length = system.safe_length(point.x, found.change.x, length)
+        new = optax.tree.add_scale(point, length, found.change)
+        mu = divide(*self.conditions.gap(new), old.mu * (1 - length + LEAST_SHARE))
+        mu = unfused(mu + jnp.sum(0 * jnp.concatenate([found.change.x, found.change.y])))
+        is_sound = (mu > 0) & (mu < np.inf)
+        progress = self._progress(old, jnp.where(is_sound, mu, old.mu), is_sound, self.units.errors(residuals), sizes)
+        return InteriorState(
+            select(is_sound, new, point), jnp.stack(progress), state.inner_iterations + found.inner_iterations
+        )
+
+    def _progress(
+        self, old: InteriorProgress, mu: Array, is_sound: Array, errors: Array, sizes: Array
+    ) -> InteriorProgress:
+        precision, error = epsilon(mu.dtype), mu / (sizes[0] * sizes[1])
+        now, best = (jnp.maximum(error, precision**LEAST_ERROR), *errors), old[2:5]
+        falls = [own < PROGRESS * least for own, least in zip(now, best, strict=True)]
+        # Iterates that run off are on their way to a distant solution, or to a certificate that there is none.
+        is_growing = (mu > 2 * old.mu) & (mu * precision**2 < squared(self.plan.size))
+        idle = jnp.where(is_sound, jnp.where(falls[0] | falls[1] | falls[2], 0, old.idle + ~is_growing), old.idle + 2)
+        ridge, damping = (
+            jnp.where(is_sound, 1, GROWTH) * old.ridge,
+            old.damping / jnp.where(old.error < TESTED, GROWTH, 1),
+        )
+        return InteriorProgress(mu, error, *map(jnp.where, falls, now, best), idle, ridge, damping)  # type: ignore[call-arg]
+
+    def _corrected(
+        self, system: NewtonSystem, solve: Solve, residuals: Residuals, point: InteriorIterate, mu: Array
+    ) -> tuple[Direction, Array]:
+        """The last corrector that did not shorten the step, and the length to take along it."""
+        (solves, share, _), scalings = self.style, [term.scaling for term in system.terms]
+
+        def correct(turn: Array, last: tuple[Direction, Array]) -> tuple[Direction, Array]:
+            """The carry has the longest steps along the last direction and along the predictor."""
+            found, lengths = last
+            centring = (1 - jnp.minimum(lengths[1], 1)) ** 3
+            aims = [own.aim(centring * mu, step.scaled) for own, step in zip(scalings, found.steps, strict=True)]
+            # The residuals fall only as fast as μ, which keeps the iterates bounded where the solutions are not.
+            new = system.direction(solve, optax.tree.scale(1 - centring, residuals), aims)
+            new = unfused(new._replace(inner_iterations=found.inner_iterations + new.inner_iterations))
+            longest = system.longest(new, 1 / share)
+            following = new, jnp.stack([longest, jnp.where(turn == 0, longest, lengths[1])])
+            return following if solves == 2 else select((turn < 2) | (longest >= lengths[0]), following, last)
+
+        blank = optax.tree.zeros_like(point)
+        first = Direction(blank, [PairStep(pair, pair) for pair in blank.pairs], jnp.zeros((), np.int32))
+        found, (longest, predicted) = jax.lax.fori_loop(0, solves, correct, (first, jnp.ones(2, mu.dtype)))
+        # A predictor that nearly reaches the solution has found the active set, and convergence becomes superlinear.
+        taken = jnp.clip(predicted, share, 1 - LEAST_SHARE) if self.form.is_polyhedral else share
+        return found, jnp.minimum(1, taken * longest)
+
+    def stopped(self, state: InteriorState) -> Array:
+        return InteriorProgress(*state.numbers).idle >= PATIENCE
+
+    def estimate(self, state: InteriorState) -> Array:
+        return InteriorProgress(*state.numbers).error * np.array([self.style.lag] * 3 + [0], state.numbers.dtype)
+
+    def point(self, state: InteriorState) -> PrimalDual:
+        point = self.conditions.primal_dual(state.point, self.plan.steps)
+        return replace(point, penalty=InteriorProgress(*state.numbers).mu, inner_iterations=state.inner_iterations)

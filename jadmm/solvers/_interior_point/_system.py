@@ -1,0 +1,284 @@
+"""The Newton system of the interior-point method, and the way to solve it that its structure allows.
+
+With Λ = ∇²φ + GᵀDG + ρ for the terms' Hessians D, and the proximal terms ρ and δ, it is
+
+    Λ·dx + Aᵀ·dy = −g,    A·dx − δ·dy = −r.
+
+The primal side factorises Λ + AᵀA/δ, and the dual side AΛ⁻¹Aᵀ + δ.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, ShapeDtypeStruct
+
+from jadmm._core import (
+    Numeric,
+    PyTree,
+    divide,
+    epsilon,
+    flatten_real,
+    inner,
+    like,
+    norm,
+    squared,
+    unflatten_real,
+    unfused,
+    zeros,
+)
+from jadmm._linalg import (
+    FEW_UNKNOWNS,
+    Band,
+    Map,
+    band_solver,
+    cholesky_solver,
+    conjugate_gradients,
+    factorisations,
+    forming_cost,
+    materialise,
+)
+from jadmm._problem import Program
+from jadmm.functions._conic import Intervals, SemidefiniteCones
+from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, LinearTerm, Residuals
+from jadmm.solvers._interior_point._cones import PairStep
+from jadmm.solvers._interior_point._form import ConicForm, dual_form, is_diagonal, primal_form
+from jadmm.solvers._parts._diagonals import probed_squares
+from jadmm.solvers._parts._search import step_length
+
+CG_TOLERANCE = 0.6  # a power of the precision
+MOST_CG_ITERATIONS = 5000
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Side:
+    """The matrix of `size` rows that is factorised: in a `band`, densely, or if `cost` is infinite not at all.
+
+    Attributes:
+        cost: Of one step, in units of an arithmetic operation outside a matrix product.
+    """
+
+    is_dual: bool
+    size: int
+    band: Band | None
+    cost: float
+
+    @property
+    def is_dense(self) -> bool:
+        return self.band is None and math.isfinite(self.cost)
+
+    def form(self, program: Program) -> ConicForm:
+        form = dual_form(program) if self.is_dual else primal_form(program)
+        assert form is not None
+        return form
+
+
+def cheapest_side(program: Program) -> Side:
+    return _cheapest_side.eval_shape(program)
+
+
+def least_size(program: Program) -> int:
+    """That of the smaller side."""
+    return min(vector.size for vector in _vectors.eval_shape(program).values())
+
+
+@jax.jit
+def _vectors(program: Program) -> dict[bool, Array]:
+    """The unknown of each possible side, by whether that is the dual one."""
+    dual = dual_form(program)
+    return {False: zeros(primal_form(program).unknown)} | ({True: zeros(dual.multiplier)} if dual else {})
+
+
+@jax.jit
+def _cheapest_side(program: Program) -> Side:
+    vectors = _vectors.eval_shape(program)
+    sides = [Side(is_dual, vector.size, None, math.inf) for is_dual, vector in vectors.items()]
+    terms = [term for conic in primal_form(program).conics for term in conic.terms]
+    # Each product with a semidefinite cone's Hessian is four products of matrices, and mixes all the entries.
+    cubes = sum(t.argument.size * t.argument.shape[-1] for t in terms if isinstance(t.set, SemidefiniteCones))
+    seeks_band = min(side.size for side in sides) > FEW_UNKNOWNS and not cubes
+    for side in list(sides):
+        product = functools.partial(_any_product, side.form(program), side.is_dual)
+        for band, cost in factorisations(product, like(vectors[side.is_dual]), seeks_band):
+            products = min(2 * band.width + 1, side.size) if band else side.size
+            cost += forming_cost(products, program) + products * cubes / 2
+            sides.append(dataclasses.replace(side, band=band, cost=cost))
+    return min(sides, key=lambda side: (side.cost, not side.is_dual))
+
+
+def _any_product(form: ConicForm, is_dual: bool, vector: Array) -> Array:
+    """The product at some iterate, where the matrix has the structure that it has at any other."""
+    conditions = Conditions(form, stores=False)
+    x, y = (jnp.ones(struct.shape, struct.dtype) for struct in (form.unknown, form.multiplier))
+    ones = [jnp.ones(term.argument.shape, x.dtype) for term in conditions.terms]
+    point = conditions.centred(x, y, [term.argument for term in conditions.terms], ones, 1.0)
+    return NewtonSystem(conditions, is_dual, point, Proximal(x, y, ones, ones)).multiply(vector)
+
+
+class Direction(NamedTuple):
+    change: InteriorIterate
+    steps: list[PairStep]
+    inner_iterations: Array
+
+
+Solve = Callable[[Array, Array], tuple[Array, Array, Array]]  # g and r give dx, dy and the inner iterations
+
+
+class Proximal(NamedTuple):
+    """The weights that keep the system regular. They shorten a step and move no fixed point.
+
+    Attributes:
+        damping: ρ, for each entry of x.
+        compliance: δ, for each equality.
+        compliances: The same for each term's entries.
+        margins: What is added to each slack in a Hessian, which would otherwise drown all others in its rounding.
+    """
+
+    damping: Array
+    compliance: Array
+    compliances: list[Array]
+    margins: list[Array]
+
+
+class NewtonSystem:
+    def __init__(self, conditions: Conditions, is_dual: bool, point: InteriorIterate, proximal: Proximal) -> None:
+        self.conditions, (self.damping, self.compliance, compliances, margins) = conditions, proximal
+        self.terms = list(map(LinearTerm, conditions.terms, conditions.cones, point.pairs, compliances, margins))
+        self.curvature = jax.linearize(jax.grad(conditions.form.smooth_value), point.x)[1]
+        self.inverse = self._power(lambda value: 1 / value) if is_dual else None
+
+    def weigh(self, vector: Array) -> Array:
+        """D times the change of all arguments."""
+        parts = zip(self.terms, self.conditions.by_term(vector), strict=True)
+        return self.conditions.flat([term.weigh(part) for term, part in parts])
+
+    def stiffness(self, dx: Array) -> Array:
+        """Λ·dx."""
+        G = self.conditions.G
+        return self.curvature(dx) + self.damping * dx + G.adjoint(self.weigh(G.forward(dx)))
+
+    def multiply(self, vector: Array) -> Array:
+        """The product with the matrix that is factorised."""
+        A = self.conditions.A
+        if self.inverse is not None:
+            return A.forward(self.inverse(A.adjoint(vector))) + self.compliance * vector
+        return self.stiffness(vector) + A.adjoint(A.forward(vector) / self.compliance)
+
+    def _power(self, power: Map) -> Map:
+        """A power of Λ. Each group is diagonal, or is one term whose eigenvectors its other parts share."""
+        conditions, form = self.conditions, self.conditions.form
+        groups, ones = form.program.groups, [jnp.ones(g.struct.shape, g.struct.dtype) for g in form.program.groups]
+        flat = flatten_real(ones)
+        is_even = [isinstance(term.set, Intervals) for term in conditions.terms]
+        slopes = conditions.by_term(conditions.G.forward(flat))
+        parts = zip(self.terms, slopes, is_even, strict=True)
+        even = conditions.flat([term.weigh(slope) if is_own else 0 * slope for term, slope, is_own in parts])
+        diagonal = self.curvature(flat) + self.damping * flat + conditions.G.adjoint(even)
+        diagonals = [part.real for part in unflatten_real(unfused(diagonal), ones)]
+        others = iter(
+            (term, slope) for term, slope, is_own in zip(self.terms, slopes, is_even, strict=True) if not is_own
+        )
+
+        def inverse(index: int) -> Map:
+            if is_diagonal(groups[index], form.conics[index]):
+                return functools.partial(jnp.multiply, power(diagonals[index]))
+            term, slope = next(others)
+            shift, phase = diagonals[index].reshape(slope.shape), divide(slope, jnp.abs(slope), 1)
+            solve = term.hessian(lambda value: power(squared(slope) * value + shift))
+            return lambda v: (phase.conj() * solve(phase * v.reshape(slope.shape))).reshape(v.shape)
+
+        inverses = list(map(inverse, range(len(groups))))
+        return lambda v: flatten_real([own(part) for own, part in zip(inverses, unflatten_real(v, ones), strict=True)])
+
+    def _matrix(self, struct: ShapeDtypeStruct) -> Array:
+        A, G = self.conditions.A.columns, self.conditions.G.columns
+        if self.inverse is not None and A is not None:
+            half = unfused(jax.vmap(self._power(jax.lax.rsqrt), 1)(A))  # whose rounding leaves the product definite
+            return jnp.einsum("ik,jk->ij", half, half) + jnp.diag(self.compliance)
+        if self.inverse is not None or A is None or G is None:
+            return materialise(self.multiply, struct)
+        hessian = self.conditions.hessian
+        hessian = materialise(self.curvature, struct) if hessian is None else hessian
+        weighted = unfused(jnp.concatenate([jax.vmap(self.weigh)(G), A / self.compliance[None]], axis=1))
+        return hessian + jnp.diag(self.damping) + jnp.einsum("ik,jk->ij", weighted, jnp.concatenate([G, A], axis=1))
+
+    def solver(self, side: Side, ridge: Numeric) -> Solve:
+        """The factorised matrix's diagonal grows by the share `ridge`, which keeps it positive through rounding."""
+        struct, A = ShapeDtypeStruct((side.size,), self.damping.dtype), self.conditions.A
+        if math.isinf(side.cost):
+            inverse = self._iterative(struct)
+        else:
+            band = side.band
+            factor = (
+                band_solver(band, self.multiply, struct, ridge)
+                if band
+                else cholesky_solver(self._matrix(struct), ridge)
+            )
+
+            def inverse(rhs: Array) -> tuple[Array, Array]:
+                return factor(rhs), jnp.zeros((), np.int32)
+
+        def solve(g: Array, r: Array) -> tuple[Array, Array, Array]:
+            if self.inverse is None:
+                dx, count = inverse(-g - A.adjoint(r / self.compliance))
+                return dx, (A.forward(dx) + r) / self.compliance, count
+            dy, count = inverse(r - A.forward(self.inverse(g)))
+            return -self.inverse(g + A.adjoint(dy)), dy, count
+
+        return solve
+
+    def _iterative(self, struct: ShapeDtypeStruct) -> Callable[..., tuple[Array, Array]]:
+        """Conjugate gradients, with one round of Ruiz's equilibration as the preconditioner."""
+        scaling = probed_squares(self.multiply, struct) ** -0.25
+
+        def solve(rhs: Array) -> tuple[Array, Array]:
+            rhs = scaling * rhs
+            tolerance = epsilon(rhs.dtype) ** CG_TOLERANCE * norm(rhs)
+            found, count = conjugate_gradients(
+                lambda v: scaling * self.multiply(scaling * v), jnp.zeros_like(rhs), -rhs, tolerance, MOST_CG_ITERATIONS
+            )
+            return scaling * found, count
+
+        return solve
+
+    def direction(self, solve: Solve, residuals: Residuals, aims: Sequence[PyTree]) -> Direction:
+        """The step that removes the residuals, and in which the pairs follow their aims."""
+        conditions, G = self.conditions, self.conditions.G
+
+        def followed(moves: Sequence[Array]) -> list[tuple[Array, PairStep]]:
+            return list(map(LinearTerm.follow, self.terms, moves, residuals.terms, aims))
+
+        unmoved = [change for change, _ in followed([jnp.zeros_like(term.argument) for term in conditions.terms])]
+        dx, dy, count = solve(residuals.stationarity + G.adjoint(conditions.flat(unmoved)), residuals.equalities)
+        found = followed(conditions.by_term(G.forward(dx)))
+        inside = [None if term.softness is None else own[0] for term, own in zip(conditions.terms, found, strict=True)]
+        return Direction(
+            InteriorIterate(dx, dy, [step.plain for _, step in found], inside), [step for _, step in found], count
+        )
+
+    def safe_length(self, x: Array, dx: Array, length: Array) -> Array:
+        """`length`, or the shorter one at which φ has curved upwards by half as much again as this system foresaw."""
+        if self.conditions.form.is_quadratic:
+            return length
+        slope, move = jax.value_and_grad(self.conditions.form.smooth_value), length * dx
+        first, whole, own = (inner(part, move) for part in (slope(x)[1], self.stiffness(move), self.curvature(move)))
+
+        def excess(t: Array) -> Array:
+            value, gradient = slope(x + t * move)
+            # Outside the domain of a logarithm, its gradient is still finite.
+            return inner(gradient, move) - first + t * (whole - own) - 1.5 * whole + 0 * value
+
+        return length * jnp.where(whole > 0, step_length(excess, -1.5 * whole), 1)
+
+    def longest(self, found: Direction, most: float) -> Array:
+        """The longest step along a direction that stays in all the cones, up to `most`."""
+        blocking = [term.scaling.blocking(step).ravel() for term, step in zip(self.terms, found.steps, strict=True)]
+        return 1 / jnp.max(jnp.concatenate([self.damping[:0], *blocking]), initial=1 / most)
