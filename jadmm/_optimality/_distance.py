@@ -9,18 +9,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import divide, epsilon, finite_or, flatten_real, norm, real_size, unflatten_real
+from jadmm._core import divide, epsilon, finite_or, flatten_real, norm, real_size, run_if, unflatten_real, unfused
 from jadmm._linalg import FEW_UNKNOWNS, eigh, is_cheap_to_form, materialise
 from jadmm._optimality._scales import ROUNDING, Scale
 from jadmm._problem import Arrays, PrimalDual, Program, Scaling, rms
 
 
 def newton_distance(
-    program: Program, scaling: Scaling, point: PrimalDual, length: Arrays, gradient: Arrays, scales: Sequence[Scale]
+    program: Program,
+    scaling: Scaling,
+    point: PrimalDual,
+    length: Arrays,
+    gradient: Arrays,
+    scales: Sequence[Scale],
+    least: Array,
 ) -> Array:
     """The relative length of a Newton step on the augmented Lagrangian, in the variables with no kink or bound.
 
-    It takes the smallest such blocks, as many as are cheap to factorise, and is 0 if there is none.
+    It takes the smallest such blocks, as many as are cheap to factorise, and is 0 if there is none. A length
+    that is known to be below `least` is not computed.
     """
     free: list[int] = []
     size = 0
@@ -49,13 +56,23 @@ def newton_distance(
     hessian = finite_or(materialise(multiply, ShapeDtypeStruct((size,), program.precision)))
     sizes = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
     inverse, rounding = divide(1, sizes), epsilon(program.precision)
-    values, vectors = eigh(inverse[:, None] * hessian * inverse)
-
+    hessian, slope = unfused(
+        (inverse[:, None] * hessian * inverse, inverse * flatten_real([gradient[i] for i in free]))
+    )
     terms = [jnp.broadcast_to(scales[index].terms, point.x[index].shape).astype(point.x[index].dtype) for index in free]
     reach = norm(sizes * flatten_real(structs)) + norm(inverse * flatten_real(terms))
-    slopes = jnp.abs((inverse * flatten_real([gradient[index] for index in free])) @ vectors)
-    noise = math.sqrt(size) * jnp.where(values < _flattest(program, free) * values[-1], program.rounding, rounding)
-    return divide(norm(jnp.maximum(slopes - noise * reach, 0) / jnp.maximum(values, ROUNDING * rounding)), reach)
+
+    def by_eigenvalues() -> Array:
+        values, vectors = eigh(hessian)
+        is_flat = values < _flattest(program, free) * values[-1]
+        noise = math.sqrt(size) * jnp.where(is_flat, program.rounding, rounding)
+        excess = jnp.maximum(jnp.abs(slope @ vectors) - noise * reach, 0)
+        return divide(norm(excess / jnp.maximum(values, ROUNDING * rounding)), reach)
+
+    # A Cholesky factor shows that no eigenvalue is small enough to matter, in a tenth of the time.
+    shift = norm(slope) / (reach * least) * jnp.eye(size, dtype=slope.dtype)
+    factor = jax.lax.linalg.cholesky(hessian - shift, symmetrize_input=False)
+    return run_if(~(factor[-1, -1] > 0), by_eigenvalues, jnp.zeros_like(reach))
 
 
 def _flattest(program: Program, free: Sequence[int]) -> float:

@@ -205,7 +205,9 @@ class KKTTest:
             return group.map(stationarity, point.x[index], gradient, step, normal)
 
         errors = self._errors(list(map(block, range(len(point.x)))), scales, objective)
-        distance = newton_distance(self.program, self.scaling, point, self.length, self.gradient, scales)
+        distance = newton_distance(
+            self.program, self.scaling, point, self.length, self.gradient, scales, DISTANCE * errors.dual
+        )
         # Outside the domain of a logarithm, its gradient is still finite.
         gap = jnp.where(jnp.isfinite(self.smooth_value), errors.gap, jnp.inf)
         return Errors(errors.primal, jnp.maximum(errors.dual, jnp.minimum(distance, 1) / DISTANCE), gap)
