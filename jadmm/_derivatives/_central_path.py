@@ -14,13 +14,23 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import epsilon, norm, own_settings, select, squared
+from jadmm._core import epsilon, norm, own_settings, squared
 from jadmm._derivatives._krylov import ACCURACY
 from jadmm._derivatives._sensitivity import Answer, moving, perturbed, undefined_unless
 from jadmm._problem import PrimalDual, Program, Scaling
-from jadmm.solvers._interior_point import Conditions, InteriorIterate, InteriorPlan, NewtonSystem, Units, cheapest_side
+from jadmm.solvers._base import Start
+from jadmm.solvers._interior_point import (
+    Conditions,
+    InteriorIterate,
+    InteriorPlan,
+    InteriorState,
+    Mehrotra,
+    NewtonSystem,
+    Units,
+    cheapest_side,
+)
 
-MOST_STEPS, SHARE = 60, 0.95  # toward the central path; of the way to the boundary
+MOST_STEPS = 100
 RIDGE = 0.8  # a power of the precision. With less, redundant constraints would leave noise in their multipliers
 REFINEMENTS = 4
 
@@ -32,32 +42,28 @@ class Central(NamedTuple):
 
 
 def central_point(program: Program, scaling: Scaling, answer: PrimalDual, size: Array, share: Array) -> Central:
-    """The point whose duality gap is this `share` of the objective's `size`, by Newton's method from the answer."""
+    """The point whose duality gap is this `share` of the objective's `size`."""
     plan = InteriorPlan.of(cheapest_side(program), program, scaling)
-    conditions = Conditions(plan.side.form(program), stores=plan.side.is_dense)
-    units, precision = Units(conditions, plan), epsilon(program.precision)
-    values = units.values(answer)
-    degree = conditions.gap(conditions.centred(*values, units.stiffness, 1.0))[1]
+    form, precision = plan.side.form(program), epsilon(program.precision)
+    degree = (conditions := Conditions(form, stores=False)).gap(conditions.any_point())[1]
     mu = share * jnp.where(size > 0, size, squared(plan.size)) / jnp.maximum(degree, 1)
+    method = Mehrotra(form, plan, mu)
 
-    def step(carry: tuple[InteriorIterate, Array, Array]) -> tuple[InteriorIterate, Array, Array]:
-        point, count, _ = carry
-        system = units.system(point, sizes := units.sizes(point))
-        aims = [
-            term.scaling.aim(mu, optax.tree.zeros_like(pair))
-            for term, pair in zip(system.terms, point.pairs, strict=True)
-        ]
-        found = system.direction(system.solver(plan.side, precision**RIDGE), conditions.residuals(point), aims)
-        length = system.safe_length(point.x, found.change.x, SHARE * system.longest(found, 1 / SHARE))
-        new = optax.tree.add_scale(point, length, found.change)
-        is_sound = jnp.isfinite(norm(new))
-        # Where no point is strictly feasible, some multipliers grow for ever, but x still settles.
-        has_settled = (length > 0.5) & (jnp.max(jnp.abs(found.change.x / units.x)) <= precision**0.5 * sizes[0])
-        return select(is_sound, new, point), jnp.where(is_sound, count + 1, MOST_STEPS), is_sound & has_settled
+    def step(carry: tuple[InteriorState, Array, Array]) -> tuple[InteriorState, Array, Array]:
+        old, count, _ = carry
+        new, units = method.step(old), method.units
+        # Where no point is strictly feasible some multipliers grow for ever, but x still settles.
+        move = jnp.max(jnp.abs(new.point.x - old.point.x) / units.x)
+        is_central = (jnp.abs(new.progress.mu - mu) <= ACCURACY * mu) | (degree == 0)
+        return (
+            new,
+            count + 1,
+            is_central & (new.progress.length > 0.5) & (move <= precision**0.5 * units.sizes(new.point)[0]),
+        )
 
-    first = conditions.centred(*values, units.stiffness, mu), jnp.zeros((), np.int32), jnp.array(False)
-    point, _, has_settled = jax.lax.while_loop(lambda carry: (carry[1] < MOST_STEPS) & ~carry[2], step, first)
-    return Central(plan, point, has_settled & (share > 0))
+    first = method.init(answer, Start(answer.x)), jnp.zeros((), np.int32), jnp.array(False)
+    last, _, has_settled = jax.lax.while_loop(lambda carry: (carry[1] < MOST_STEPS) & ~carry[2], step, first)
+    return Central(plan, last.point, has_settled & (share > 0))
 
 
 def central_answer(program: Program, central: Central) -> Answer:

@@ -32,12 +32,14 @@ class Saddle(NamedTuple):
         uncancelled: A map of the size that K would have if nothing in it cancelled, so that a row of
             rounding noise can be told from a small one. None if there can be no such row.
         scale: A rough size for each primal unknown, and 0 for each multiplier.
+        jacobian: The map that is applied to the solution, so that errors in its null space do not count.
     """
 
     multiply: Map
     uncancelled: Map | None
     scale: Array
     uncertainty: Uncertainty
+    jacobian: Map = jnp.positive
 
 
 def solve_saddle(system: Saddle, rhs: Array, reduced: Reduced | None = None) -> Array:
@@ -100,8 +102,9 @@ def _factorised(system: Saddle) -> Map:
         found, change, left, jitter = jax.lax.fori_loop(0, REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 4)
         # A weak direction has as small a share of the right-hand side, so only rounding may excuse a share.
         blur = ROUNDINGS * (system.uncertainty.rounding * norm(scale * rhs) + ROUNDINGS * norm(jitter))
-        is_right = norm(change) <= ACCURACY * norm(found)
-        is_right &= system.uncertainty.excuses(duals @ left, scale * rhs, blur)
+        seen = divide(jax.vmap(system.jacobian)(scale * jnp.stack([change, found, duals @ left])), scale)
+        is_right = norm(seen[0]) <= ACCURACY * norm(seen[1])
+        is_right &= system.uncertainty.excuses(seen[2], scale * rhs, blur)
         return jnp.where(is_symmetric & is_right, scale * found, jnp.nan)
 
     return solve

@@ -208,7 +208,9 @@ class _KKTSystem:
         rhs = self._jacobian(self.stiffness * (prox_change + offset) - self.curvature(offset) - direct)
         is_curved = any(may_cancel) or any(map(jnp.iscomplexobj, self.answer.x))
         uncertainty = Uncertainty(self.error * is_curved, self.program.rounding, self.scale > 0)
-        system = Saddle(self._multiply, uncancelled if any(may_cancel) else None, self.scale, uncertainty)
+        system = Saddle(
+            self._multiply, uncancelled if any(may_cancel) else None, self.scale, uncertainty, self._jacobian
+        )
         side = _elimination.eval_shape(self.program, self.anchor)
         return self._jacobian(solve_saddle(system, rhs, side and self.reduced(side))) + offset
 

@@ -41,7 +41,12 @@ def main():
 
 def _statuses(name, data, arguments):
     options = {key: getattr(arguments, key) for key in ("seed", "solver", "max_iter", "gap", "precision")}
-    found = hunt(name, getattr(np, data), arguments.draws, **options)
+    try:
+        found = hunt(name, getattr(np, data), arguments.draws, **options)
+    except ValueError as error:
+        if "does not cover" not in str(error):
+            raise
+        return collections.Counter()
     counts = collections.Counter(np.where(found.is_false, "false", [Status(code).name for code in found.status]))
     print(f"{name:42}{data}  {_listed(counts)}; median {np.median(found.iterations):.0f} iterations", flush=True)
     for draw in np.flatnonzero(found.is_false):

@@ -47,9 +47,17 @@ def test_a_derivative_is_right_or_nan(name, dtype):
     assert np.isfinite(found.errors[found.decades < 5]).all()
 
 
-@pytest.mark.slow
-def test_no_false_status_from_newton_alone():
-    found = scoring.hunt("quadratic program", np.float64, DRAWS, solver="Newton", max_iter=300)
+@pytest.mark.parametrize(
+    ("solver", "name", "precision"),
+    [
+        pytest.param("Newton", "quadratic program", None, marks=pytest.mark.slow),
+        ("InteriorPoint", "Quantile + L2Ball", None),
+        ("InteriorPoint", "least squares + L1Norm of Difference", "single"),
+    ],
+)
+def test_no_false_status_from_one_method_alone(solver, name, precision):
+    dtype = np.float32 if precision else np.float64
+    found = scoring.hunt(name, dtype, DRAWS, solver=solver, max_iter=300, precision=precision)
     assert not found.is_false.any()
     assert np.mean(found.status == Status.CONVERGED) > 0.8
 

@@ -28,7 +28,8 @@ def denoising_in_a_ball(c):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "name", [PAPERS[0], *(pytest.param(n, marks=pytest.mark.slow) for n in PAPERS[1:]), "Auto", "Newton"]
+    "name",
+    [PAPERS[0], *(pytest.param(n, marks=pytest.mark.slow) for n in PAPERS[1:]), "Auto", "Newton", "InteriorPoint"],
 )
 def test_jit_vmap_single_precision_complex_data_warm_start_zero_and_nan(name):
     matrix = (ROTATION * [1, 1j]).astype(np.complex64)
@@ -49,7 +50,7 @@ def test_jit_vmap_single_precision_complex_data_warm_start_zero_and_nan(name):
     assert warm.iterations[0] <= cold.iterations[0] // 2
 
 
-@pytest.mark.parametrize("name", [*PAPERS, "Newton"])
+@pytest.mark.parametrize("name", [*PAPERS, "Newton", "InteriorPoint"])
 def test_one_block_with_a_smooth_part_and_no_constraint(name):
     block = Block(F.L1Norm(), smooth=F.LeastSquares(ROTATION, ROTATION @ [3.0, 0.5]))
     np.testing.assert_allclose(run(getattr(solvers, name)(), Problem([block]))[0].x[0][-1], [2, 0], atol=1e-8)
@@ -62,7 +63,7 @@ def test_three_blocks_on_which_the_direct_extension_diverges(name):
     np.testing.assert_allclose(np.ravel(solve(problem, getattr(solvers, name)(), max_iter=50_000).x), 1, atol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["GaussSeidel", "PairwiseADMM", "Newton"])
+@pytest.mark.parametrize("name", ["GaussSeidel", "PairwiseADMM", "Newton", "InteriorPoint"])
 def test_a_slack_and_a_copy_join_a_side(name):
     """min ½‖x − [3, 4]‖² + ‖z‖₁ s.t. x = z, x ≤ [0.28, 9], ‖z − [0, 0.2]‖ ≤ 1."""
     blocks = {

@@ -8,6 +8,8 @@ from scipy.optimize import linprog
 
 from jadmm import Block, Problem, Status, kkt_residuals, models, solve, solvers
 from jadmm import functions as F
+from jadmm.solvers._auto import _solver
+from jadmm.solvers._interior_point import NewtonSystem
 from jadmm.solvers._newton._solver import SemismoothNewton
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
@@ -23,7 +25,7 @@ def slow_program(rows=30, columns=60):
 
 
 @pytest.mark.long
-def test_newton_ends_the_tail_eagerly_and_under_jit():
+def test_a_second_order_method_ends_the_tail_eagerly_and_under_jit():
     problem, best = slow_program()
     alone = solve(problem, solvers.Auto(newton=False), max_iter=1500)
     eager, traced = solve(problem, ADMM_FIRST), jax.jit(solve)(problem, ADMM_FIRST)
@@ -46,6 +48,7 @@ def test_admm_goes_on_and_the_best_point_is_kept_if_newton_fails(wrapped, monkey
         return jax.tree.map(lambda a: a * 1e12 if jnp.ndim(a) and len(a) > 2 else a, new)
 
     monkeypatch.setattr(SemismoothNewton, "step", astray)
+    monkeypatch.setattr(_solver, "_interior_cost", lambda _: np.inf)
     problem = slow_program(29, 59)[0]  # shapes of its own, so that no other test shares the broken program
     run = wrapped(lambda max_iter: solve(problem, ADMM_FIRST, max_iter=max_iter))
     found = {n: kkt_residuals(problem, (s := run(n)).x, s.dual) for n in range(200, 420, 7)}
@@ -56,19 +59,24 @@ def test_admm_goes_on_and_the_best_point_is_kept_if_newton_fails(wrapped, monkey
     assert max(last.primal_residual, last.dual_residual) < errors[200] / 2
 
 
-def test_newton_goes_first_where_one_side_is_small_and_the_jacobians_are_diagonal():
-    def goes_first(rows, columns, penalty):
-        problem = models.sparse_regression(np.ones((rows, columns)), np.ones(rows), penalty)
-        return isinstance(solvers.Auto()._phases(problem)[0], solvers.Newton)
+def test_the_methods_follow_the_structure_and_the_size():
+    def methods(problem):
+        return [type(solver).__name__ for solver in solvers.Auto()._phases(problem._solved)]
 
-    assert goes_first(40, 5000, F.L1Norm())
-    assert goes_first(5000, 40, F.L1Norm())
-    assert not goes_first(300, 300, F.L1Norm())
-    assert not goes_first(40, 40, F.L2Norm())
+    def fit(rows, columns, penalty, dtype=float):
+        return methods(models.sparse_regression(np.ones((rows, columns), dtype), np.ones(rows, dtype), penalty))
+
+    def program(size):
+        return methods(Problem([Block(F.Linear(1.0), np.ones((size, 2 * size)), domain=F.NonNegative())], 1.0))
+
+    assert fit(5000, 40, F.L1Norm()) == fit(40, 40, F.L2Norm()) == program(500) == ["InteriorPoint", "Newton"]
+    assert fit(5000, 40, F.L1Norm(), np.float32) == fit(40, 40, F.Entropy()) == ["Newton", "Auto"]
+    assert fit(300, 300, F.L1Norm()) == fit(40, 40, F.LInfNorm()) == ["Auto", "Newton"]
+    assert program(2000) == ["Auto", "InteriorPoint"]
     problem, best = slow_program()
     solution = solve(problem)
     assert solution.converged
-    assert solution.iterations < 200
+    assert solution.iterations < 30
     np.testing.assert_allclose(solution.objective, best, rtol=1e-6)
 
 
@@ -76,6 +84,16 @@ def test_newton_goes_first_where_one_side_is_small_and_the_jacobians_are_diagona
 def test_admm_takes_over_from_a_first_newton_that_gets_nowhere(wrapped, monkeypatch, rng):
     monkeypatch.setattr(SemismoothNewton, "step", lambda self, old: old)
     A = rng.normal(size=(7, 19))
-    solution = wrapped(lambda b: solve(models.basis_pursuit(A, b)))(A[:, 3])
+    solution = wrapped(lambda b: solve(models.basis_pursuit(np.float32(A), b), precision="single"))(np.float32(A[:, 3]))
     assert solution.converged
     np.testing.assert_allclose(solution.x["x"], np.eye(19)[3], atol=1e-4)
+
+
+@pytest.mark.parametrize("wrapped", [lambda fn: fn, pytest.param(jax.jit, marks=pytest.mark.long)])
+def test_newton_takes_over_from_an_interior_point_method_that_gets_nowhere(wrapped, monkeypatch):
+    """Under `jit` that needs a curved cone."""
+    monkeypatch.setattr(NewtonSystem, "safe_length", lambda self, x, dx, length: 0 * length)
+    ball = Problem([Block(F.Linear([3.0, 0.0, 4.0, 0.0, 0.0, 0.0, 0.0]), domain=F.L2Ball(5.0))])
+    solution = wrapped(lambda problem: solve(problem))(ball)
+    assert solution.converged
+    np.testing.assert_allclose(solution.x[0][:3], [-3, 0, -4], atol=1e-4)

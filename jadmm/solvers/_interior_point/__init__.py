@@ -2,7 +2,7 @@
 
 from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate
 from jadmm.solvers._interior_point._form import primal_form, uncovered
-from jadmm.solvers._interior_point._solver import InteriorPoint
+from jadmm.solvers._interior_point._solver import InteriorPoint, InteriorState, Mehrotra
 from jadmm.solvers._interior_point._system import NewtonSystem, cheapest_side, least_size
 from jadmm.solvers._interior_point._units import InteriorPlan, Units
 
@@ -11,6 +11,8 @@ __all__ = [
     "InteriorIterate",
     "InteriorPlan",
     "InteriorPoint",
+    "InteriorState",
+    "Mehrotra",
     "NewtonSystem",
     "Units",
     "cheapest_side",

@@ -97,6 +97,12 @@ class Conditions:
         zero = jnp.zeros((), point.x.dtype)
         return sum((gap for gap, _ in gaps), zero), sum((degree for _, degree in gaps), zero)
 
+    def any_point(self) -> InteriorIterate:
+        """An iterate inside the cones, for what depends only on their structure."""
+        x, y = zeros(self.form.unknown), zeros(self.form.multiplier)
+        ones = [jnp.ones(term.argument.shape, x.dtype) for term in self.terms]
+        return self.centred(x, y, [term.argument for term in self.terms], ones, 1.0)
+
     def primal_dual(self, point: InteriorIterate, steps: Arrays | None = None) -> PrimalDual:
         """An iterate as a point of the written program.
 

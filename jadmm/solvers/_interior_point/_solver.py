@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import Numeric, divide, epsilon, replace, select, squared, unfused
+from jadmm._core import Numeric, divide, epsilon, replace, select, unfused
 from jadmm._problem import PrimalDual, Problem, Program, Scaling, Status
 from jadmm.solvers._base import Method, Solver, Start
 from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, Residuals
@@ -26,6 +26,7 @@ DAMPING, TESTED = 10, 1e-10
 GROWTH = 100  # of the ridge after a factorisation has failed, and of the damping's inverse after such a test
 PATIENCE, PROGRESS = 10, 0.9  # steps in which μ or a residual must fall to this share
 LEAST_ERROR = 2.5  # a power of the precision, below which a smaller relative μ is no progress
+FARTHEST = 1.1  # a power of the precision: iterates that have grown by its inverse are a certificate if anything is
 LEAST_SHARE = 1e-4  # of the way to the boundary, that a step leaves
 SWITCHING_THRESHOLD = 200
 
@@ -47,6 +48,19 @@ class Style(NamedTuple):
 POLYHEDRAL, CURVED = Style(2, 0.99, 1e4), Style(3, 0.95, 1e2)
 
 
+class InteriorProgress(NamedTuple):
+    mu: Numeric
+    ridge: Numeric
+    damping: Numeric
+    length: Numeric = 0.0  # of the last step, or 0 if it was not finite
+    error: Numeric = np.inf  # μ next to the sizes of the point
+    best_error: Numeric = np.inf
+    best_primal: Numeric = np.inf
+    best_dual: Numeric = np.inf
+    idle: Numeric = 0.0  # steps since one of those three fell
+    limit: Numeric = 0.0  # on μ and on the sizes, beyond which the iterates have diverged
+
+
 class InteriorState(NamedTuple):
     """`numbers` holds the `InteriorProgress` as one vector, which one kernel updates."""
 
@@ -54,16 +68,9 @@ class InteriorState(NamedTuple):
     numbers: Array
     inner_iterations: Array
 
-
-class InteriorProgress(NamedTuple):
-    mu: Numeric
-    error: Numeric  # μ next to the sizes of the point
-    best_error: Numeric
-    best_primal: Numeric
-    best_dual: Numeric
-    idle: Numeric  # steps since one of those three fell
-    ridge: Numeric
-    damping: Numeric
+    @property
+    def progress(self) -> InteriorProgress:
+        return InteriorProgress(*self.numbers)
 
 
 class InteriorPoint(Solver):
@@ -103,19 +110,22 @@ class InteriorPoint(Solver):
 
 
 class Mehrotra(Method[InteriorState]):
-    def __init__(self, form: ConicForm, plan: InteriorPlan) -> None:
+    """It follows the central path down to the point with a `last_mu`, which by default is the solution."""
+
+    def __init__(self, form: ConicForm, plan: InteriorPlan, last_mu: Numeric = 0.0) -> None:
+        self.last_mu = last_mu
         self.form, self.plan, self.style = form, plan, POLYHEDRAL if form.is_polyhedral else CURVED
         self.conditions = Conditions(form, stores=plan.side.is_dense)
         self.units = Units(self.conditions, plan)
 
     def init(self, point: PrimalDual, start: Start | None) -> InteriorState:
-        (first, mu), program = self.units.start(point, start is not None), self.form.program
-        damping = DAMPING * program.rounding if program.layout.is_widened else 0
-        progress = InteriorProgress(mu, np.inf, np.inf, np.inf, np.inf, 0, RIDGE * epsilon(mu.dtype), damping)
+        (first, mu), program = self.units.start(point, start is not None, self.last_mu), self.form.program
+        damping = DAMPING * program.rounding * (self.last_mu == 0) if program.layout.is_widened else 0
+        progress = InteriorProgress(mu, RIDGE * epsilon(mu.dtype), damping)
         return InteriorState(first, jnp.array(progress, mu.dtype), jnp.zeros((), np.int32))
 
     def step(self, state: InteriorState) -> InteriorState:
-        point, old = state.point, InteriorProgress(*state.numbers)
+        point, old = state.point, state.progress
         residuals, sizes = unfused(self.conditions.residuals(point)), self.units.sizes(point)
         system = self.units.system(point, sizes, old.damping)
         found, length = self._corrected(system, system.solver(self.plan.side, old.ridge), residuals, point, old.mu)
@@ -124,25 +134,31 @@ class Mehrotra(Method[InteriorState]):
         mu = divide(*self.conditions.gap(new), old.mu * (1 - length + LEAST_SHARE))
         mu = unfused(mu + jnp.sum(0 * jnp.concatenate([found.change.x, found.change.y])))
         is_sound = (mu > 0) & (mu < np.inf)
-        progress = self._progress(old, jnp.where(is_sound, mu, old.mu), is_sound, self.units.errors(residuals), sizes)
+        progress = self._progress(
+            old, *select(is_sound, (mu, length), (old.mu, 0)), self.units.errors(residuals), sizes
+        )
         return InteriorState(
             select(is_sound, new, point), jnp.stack(progress), state.inner_iterations + found.inner_iterations
         )
 
     def _progress(
-        self, old: InteriorProgress, mu: Array, is_sound: Array, errors: Array, sizes: Array
+        self, old: InteriorProgress, mu: Array, length: Array, errors: Array, sizes: Array
     ) -> InteriorProgress:
         precision, error = epsilon(mu.dtype), mu / (sizes[0] * sizes[1])
-        now, best = (jnp.maximum(error, precision**LEAST_ERROR), *errors), old[2:5]
+        now, best = (
+            (jnp.maximum(error, precision**LEAST_ERROR), *errors),
+            (old.best_error, old.best_primal, old.best_dual),
+        )
         falls = [own < PROGRESS * least for own, least in zip(now, best, strict=True)]
         # Iterates that run off are on their way to a distant solution, or to a certificate that there is none.
-        is_growing = (mu > 2 * old.mu) & (mu * precision**2 < squared(self.plan.size))
-        idle = jnp.where(is_sound, jnp.where(falls[0] | falls[1] | falls[2], 0, old.idle + ~is_growing), old.idle + 2)
-        ridge, damping = (
-            jnp.where(is_sound, 1, GROWTH) * old.ridge,
-            old.damping / jnp.where(old.error < TESTED, GROWTH, 1),
-        )
-        return InteriorProgress(mu, error, *map(jnp.where, falls, now, best), idle, ridge, damping)  # type: ignore[call-arg]
+        idle = jnp.where(falls[0] | falls[1] | falls[2], 0, old.idle + (mu <= 2 * old.mu))
+        extent = jnp.maximum(old.mu, self.plan.size * jnp.maximum(sizes[0], sizes[1]))
+        limit = jnp.where(old.limit > 0, old.limit, extent * precision**-FARTHEST)
+        idle = jnp.where(extent > limit, PATIENCE, jnp.where(length > 0, idle, old.idle + 2))
+        ridge = jnp.where(length > 0, 1, GROWTH) * old.ridge
+        damping = old.damping / jnp.where(old.error < TESTED, GROWTH, 1)
+        least_error, primal, dual = map(jnp.where, falls, now, best)
+        return InteriorProgress(mu, ridge, damping, length, error, least_error, primal, dual, idle, limit)
 
     def _corrected(
         self, system: NewtonSystem, solve: Solve, residuals: Residuals, point: InteriorIterate, mu: Array
@@ -154,7 +170,8 @@ class Mehrotra(Method[InteriorState]):
             """The carry has the longest steps along the last direction and along the predictor."""
             found, lengths = last
             centring = (1 - jnp.minimum(lengths[1], 1)) ** 3
-            aims = [own.aim(centring * mu, step.scaled) for own, step in zip(scalings, found.steps, strict=True)]
+            target = jnp.maximum(centring * mu, self.last_mu)
+            aims = [own.aim(target, step.scaled) for own, step in zip(scalings, found.steps, strict=True)]
             # The residuals fall only as fast as μ, which keeps the iterates bounded where the solutions are not.
             new = system.direction(solve, optax.tree.scale(1 - centring, residuals), aims)
             new = unfused(new._replace(inner_iterations=found.inner_iterations + new.inner_iterations))
@@ -170,11 +187,11 @@ class Mehrotra(Method[InteriorState]):
         return found, jnp.minimum(1, taken * longest)
 
     def stopped(self, state: InteriorState) -> Array:
-        return InteriorProgress(*state.numbers).idle >= PATIENCE
+        return state.progress.idle >= PATIENCE
 
     def estimate(self, state: InteriorState) -> Array:
-        return InteriorProgress(*state.numbers).error * np.array([self.style.lag] * 3 + [0], state.numbers.dtype)
+        return state.progress.error * np.array([self.style.lag] * 3 + [0], state.numbers.dtype)
 
     def point(self, state: InteriorState) -> PrimalDual:
         point = self.conditions.primal_dual(state.point, self.plan.steps)
-        return replace(point, penalty=InteriorProgress(*state.numbers).mu, inner_iterations=state.inner_iterations)
+        return replace(point, penalty=state.progress.mu, inner_iterations=state.inner_iterations)

@@ -117,10 +117,8 @@ def _cheapest_side(program: Program) -> Side:
 def _any_product(form: ConicForm, is_dual: bool, vector: Array) -> Array:
     """The product at some iterate, where the matrix has the structure that it has at any other."""
     conditions = Conditions(form, stores=False)
-    x, y = (jnp.ones(struct.shape, struct.dtype) for struct in (form.unknown, form.multiplier))
-    ones = [jnp.ones(term.argument.shape, x.dtype) for term in conditions.terms]
-    point = conditions.centred(x, y, [term.argument for term in conditions.terms], ones, 1.0)
-    return NewtonSystem(conditions, is_dual, point, Proximal(x, y, ones, ones)).multiply(vector)
+    point, ones = conditions.any_point(), [jnp.ones(term.argument.shape, vector.dtype) for term in conditions.terms]
+    return NewtonSystem(conditions, is_dual, point, Proximal(point.x + 1, point.y + 1, ones, ones)).multiply(vector)
 
 
 class Direction(NamedTuple):

@@ -131,7 +131,7 @@ class Units:
         gains = transposed([slope.conj() for slope in slopes])[0].real
         return _slopes(group, divide(finite_or(pull - subgradient(group, x, blank)), gains))
 
-    def start(self, point: PrimalDual, is_warm: bool) -> tuple[InteriorIterate, Array]:
+    def start(self, point: PrimalDual, is_warm: bool, least: Numeric) -> tuple[InteriorIterate, Array]:
         """A central iterate near a point, and its μ, which is as large as the point's residuals call for."""
         conditions, size = self.conditions, self.plan.size
 
@@ -144,5 +144,5 @@ class Units:
             cold = with_errors(optax.tree.zeros_like(values))
             values, errors = select(errors[0] < WARM * cold[1][0], (values, errors), cold)
         primal, dual = START * jnp.maximum(errors, epsilon(size.dtype) ** NEAREST_START * size)
-        stiffness = [own * (dual / primal) for own in self.stiffness]
-        return conditions.centred(*values, stiffness, primal * dual), primal * dual
+        stiffness, mu = [own * (dual / primal) for own in self.stiffness], jnp.maximum(primal * dual, least)
+        return conditions.centred(*values, stiffness, mu), mu
