@@ -45,7 +45,7 @@ def central_point(program: Program, scaling: Scaling, answer: PrimalDual, size: 
     """The point whose duality gap is this `share` of the objective's `size`."""
     plan = InteriorPlan.of(cheapest_side(program), program, scaling)
     form, precision = plan.side.form(program), epsilon(program.precision)
-    degree = (conditions := Conditions(form, stores=False)).gap(conditions.any_point())[1]
+    degree = (conditions := Conditions(form)).gap(conditions.any_point())[1]
     mu = share * jnp.where(size > 0, size, squared(plan.size)) / jnp.maximum(degree, 1)
     method = Mehrotra(form, plan, mu)
 
@@ -68,7 +68,7 @@ def central_point(program: Program, scaling: Scaling, answer: PrimalDual, size: 
 
 def central_answer(program: Program, central: Central) -> Answer:
     """The central point as a function of the program, at a fixed μ."""
-    conditions = Conditions(central.plan.side.form(program), stores=False)
+    conditions = Conditions(central.plan.side.form(program))
     point = conditions.primal_dual(_on_path(program, central))
     return Answer(point.x, point.dual, program.objective(point.x))
 
@@ -85,11 +85,9 @@ def _on_path_jvp(
 ) -> tuple[InteriorIterate, InteriorIterate]:
     (program, central), side = primals, primals[1].plan.side
     point = _on_path(program, central)  # and not `central.point`, so that this rule can be differentiated in turn
-    units = Units(Conditions(side.form(program), stores=side.is_dense), central.plan)
+    units = Units(Conditions(side.form(program), side.dense), central.plan)
     system = units.system(point, jax.lax.stop_gradient(units.sizes(point)))
-    change = perturbed(
-        lambda own: Conditions(side.form(own), stores=False).residuals(point), program, moving(tangents[0])
-    )
+    change = perturbed(lambda own: Conditions(side.form(own)).residuals(point), program, moving(tangents[0]))
     aims = [optax.tree.zeros_like(pair.s) for pair in point.pairs]
     found = system.direction(functools.partial(_exactly, system, units), change, aims).change
     return point, jax.tree.map(functools.partial(undefined_unless, central.exists), found)

@@ -7,7 +7,7 @@ is a normal there. For a support function, v lies in the set and the argument, l
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -49,17 +49,18 @@ class Residuals(NamedTuple):
 
 
 class Conditions:
-    """A form's affine maps and its constant Hessian. If it `stores` them, they are matrices where that is cheap."""
+    """A form's affine maps and its constant Hessian. Those that a `dense` side is formed from may be stored."""
 
-    def __init__(self, form: ConicForm, stores: bool) -> None:
+    def __init__(self, form: ConicForm, dense: Literal["primal", "dual", None] = None) -> None:
         self.form, origin = form, zeros(form.unknown)
         arrays, self.offset = form.expanded(origin)
         self.terms = form.terms(arrays)
         self.cones = [cone_of(term.set) for term in self.terms]
-        room = max(ALWAYS_STORED, GROWTH * entries(form.program)) if stores else 0
-        # Each column of A costs products of matrices beside a semidefinite cone, so that storing it adds little.
-        has_matrices = stores and any(isinstance(cone, Semidefinite) for cone in self.cones)
-        self.A = LinearMap.of(lambda x: form.expanded(x)[1], origin, max(room, has_matrices * STORED_BESIDE_MATRICES))
+        room = max(ALWAYS_STORED, GROWTH * entries(form.program)) if dense else 0
+        if dense == "dual" and any(isinstance(cone, Semidefinite) for cone in self.cones):
+            room = max(room, STORED_BESIDE_MATRICES)  # each column costs products of matrices anyway
+        self.A = LinearMap.of(lambda x: form.expanded(x)[1], origin, room)
+        room *= dense == "primal"
         self.G = LinearMap.of(lambda x: self.flat([t.argument for t in form.terms(form.expanded(x)[0])]), origin, room)
         self.hessian = None
         if form.is_quadratic and origin.size**2 <= room:

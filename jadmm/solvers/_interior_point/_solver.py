@@ -115,7 +115,7 @@ class Mehrotra(Method[InteriorState]):
     def __init__(self, form: ConicForm, plan: InteriorPlan, last_mu: Numeric = 0.0) -> None:
         self.last_mu = last_mu
         self.form, self.plan, self.style = form, plan, POLYHEDRAL if form.is_polyhedral else CURVED
-        self.conditions = Conditions(form, stores=plan.side.is_dense)
+        self.conditions = Conditions(form, plan.side.dense)
         self.units = Units(self.conditions, plan)
 
     def init(self, point: PrimalDual, start: Start | None) -> InteriorState:

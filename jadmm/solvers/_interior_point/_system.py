@@ -13,7 +13,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,8 +72,8 @@ class Side:
     cost: float
 
     @property
-    def is_dense(self) -> bool:
-        return self.band is None and math.isfinite(self.cost)
+    def dense(self) -> Literal["primal", "dual", None]:
+        return None if self.band or math.isinf(self.cost) else "dual" if self.is_dual else "primal"
 
     def form(self, program: Program) -> ConicForm:
         form = dual_form(program) if self.is_dual else primal_form(program)
@@ -116,7 +116,7 @@ def _cheapest_side(program: Program) -> Side:
 
 def _any_product(form: ConicForm, is_dual: bool, vector: Array) -> Array:
     """The product at some iterate, where the matrix has the structure that it has at any other."""
-    conditions = Conditions(form, stores=False)
+    conditions = Conditions(form)
     point, ones = conditions.any_point(), [jnp.ones(term.argument.shape, vector.dtype) for term in conditions.terms]
     return NewtonSystem(conditions, is_dual, point, Proximal(point.x + 1, point.y + 1, ones, ones)).multiply(vector)
 
