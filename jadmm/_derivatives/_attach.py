@@ -92,10 +92,8 @@ def _change(is_double: bool, problem: Problem, changes: dict[int, Array], soluti
             return optimum(lift(with_smooth_functions_moved(program)).reduced, anchor)
     else:
         size = test.objective_size(solution.objective)
-        central = central_point(
-            test.written, test.scaling, replace(test.point, normal=test.normals), size, widen(record.smoothing)
-        )
-        answer = functools.partial(central_answer, central=central._replace(exists=central.exists & record.exists))  # type: ignore[assignment]
+        central = central_point(test.written, test.scaling, test.point.x, size, widen(record.smoothing))
+        answer = functools.partial(central_answer, central=central._replace(exists=central.exists & record.exists))
 
     def outputs(problem: Problem) -> tuple[PyTree, PyTree, Array]:
         program, layout = (problem := widen(problem))._program(), problem._layout

@@ -14,11 +14,10 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import epsilon, norm, own_settings, squared
+from jadmm._core import epsilon, norm, own_settings, replace, squared
 from jadmm._derivatives._krylov import ACCURACY
 from jadmm._derivatives._sensitivity import Answer, moving, perturbed, undefined_unless
-from jadmm._problem import PrimalDual, Program, Scaling
-from jadmm.solvers._base import Start
+from jadmm._problem import Arrays, Program, Scaling, origin
 from jadmm.solvers._interior_point import (
     Conditions,
     InteriorIterate,
@@ -41,7 +40,7 @@ class Central(NamedTuple):
     exists: Array
 
 
-def central_point(program: Program, scaling: Scaling, answer: PrimalDual, size: Array, share: Array) -> Central:
+def central_point(program: Program, scaling: Scaling, answer: Arrays, size: Array, share: Array) -> Central:
     """The point whose duality gap is this `share` of the objective's `size`."""
     plan = InteriorPlan.of(cheapest_side(program), program, scaling)
     form, precision = plan.side.form(program), epsilon(program.precision)
@@ -61,7 +60,9 @@ def central_point(program: Program, scaling: Scaling, answer: PrimalDual, size: 
             is_central & (new.progress.length > 0.5) & (move <= precision**0.5 * units.sizes(new.point)[0]),
         )
 
-    first = method.init(answer, Start(answer.x)), jnp.zeros((), np.int32), jnp.array(False)
+    # From the answer, which is on the boundary, steps up the path would be very short. A smooth term may need its x.
+    start = replace(origin(program), x=program.zeros() if form.is_quadratic else answer)
+    first = method.init(start, None), jnp.zeros((), np.int32), jnp.array(False)
     last, _, has_settled = jax.lax.while_loop(lambda carry: (carry[1] < MOST_STEPS) & ~carry[2], step, first)
     return Central(plan, last.point, has_settled & (share > 0))
 
@@ -115,4 +116,5 @@ def _exactly(system: NewtonSystem, units: Units, g: Array, r: Array) -> tuple[Ar
         )
         return jax.tree.map(lambda part: jnp.where(whole == 0, 0, jnp.where(is_right, part, jnp.nan)), found)
 
-    return *jax.lax.custom_linear_solve(multiply, (-g, -r), solve, symmetric=True), jnp.zeros((), np.int32)
+    dx, dy = jax.lax.custom_linear_solve(multiply, (-g, -r), solve, symmetric=True)
+    return dx, dy, jnp.zeros((), np.int32)

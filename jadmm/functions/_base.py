@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NoReturn
 
@@ -234,7 +235,8 @@ class Function(Checked):
         """The function as an interior-point method sees it. Raises NotImplementedError, with a name, if it cannot."""
         if not self._is_smooth:
             raise NotImplementedError(type(self).__name__)
-        return Conic(self._value(x), (), self._is_quadratic, self._is_elementwise)
+        degree = 1 if self._is_homogeneous else 2 if self._is_quadratic else math.inf
+        return Conic(self._value(x), (), degree, self._is_elementwise)
 
     def _project(self, v: Array) -> Array:
         """The nearest point of the closure of the set where the function is finite."""

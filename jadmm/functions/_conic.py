@@ -57,14 +57,14 @@ class Conic(Module):
     """A function at a point x, as the sum of a differentiable value and of terms whose arguments are affine in x.
 
     Attributes:
-        is_quadratic: Whether the differentiable part is a polynomial of degree two at most.
+        degree: That of the differentiable part as a polynomial: 1, 2 or infinity.
         is_plain: Whether every argument is x itself, up to a shift and a scale of each entry, and the differentiable
             part is a sum over the entries.
     """
 
     smooth: Array
     terms: tuple[ConicTerm, ...] = ()
-    is_quadratic: bool = static(default=True)
+    degree: float = static(default=1)
     is_plain: bool = static(default=True)
 
     def scaled(self, weight: Array) -> Conic:
@@ -91,7 +91,7 @@ def conic_sum(parts: Iterable[Conic]) -> Conic:
     return Conic(
         sum((part.smooth for part in others), first.smooth),
         tuple(term for part in parts for term in part.terms),
-        all(part.is_quadratic for part in parts),
+        max(part.degree for part in parts),
         all(part.is_plain for part in parts),
     )
 

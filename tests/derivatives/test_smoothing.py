@@ -1,9 +1,11 @@
 """Derivatives on the central path, against barrier problems that are solved apart."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from scipy.optimize import brentq
 
 from jadmm import Block, Problem, Variable, minimize, models, solve
@@ -94,3 +96,22 @@ def test_it_changes_no_value_and_says_where_it_cannot_apply(rng):
     for smoothing in (0.0, -1.0, np.nan, np.ones(2)):
         with pytest.raises(ValueError, match="smoothing must be a positive number"):
             cheapest(COSTS, smoothing=smoothing)
+
+
+@pytest.mark.long
+def test_every_degenerate_shortest_path_has_the_barriers_derivative(rng):
+    corners = np.arange(25).reshape(5, 5)
+    tails, heads = np.r_[corners[:, :-1].flat, corners[:-1].flat], np.r_[corners[:, 1:].flat, corners[1:].flat]
+    A, b = (np.eye(25)[heads] - np.eye(25)[tails]).T, np.eye(25)[-1] - np.eye(25)[0]
+
+    def route(costs):
+        solution = solve(Problem([Block(F.Linear(costs), A, domain=F.NonNegative())], b), smoothing=0.1)
+        return solution.x[0], solution.objective
+
+    costs, null = 1 + 3 * rng.random((32, 40)), scipy.linalg.null_space(A)
+    found, optima = jax.jit(jax.vmap(jax.jacfwd(route, has_aux=True)))(costs)
+    assert np.isfinite(found).all()
+    x, mu = cp.Variable(40), 0.1 * float(optima[0]) / 40
+    cp.Problem(cp.Minimize(costs[0] @ x - mu * cp.sum(cp.log(x))), [A @ x == b]).solve(cp.CLARABEL)
+    expected = -null @ np.linalg.solve(null.T * (mu / x.value**2) @ null, null.T)
+    np.testing.assert_allclose(found[0], expected, atol=1e-3 * np.abs(expected).max())

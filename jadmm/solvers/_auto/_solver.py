@@ -1,4 +1,4 @@
-"""The default solver, which chooses between ADMM and Newton's method."""
+"""The default solver, which chooses among ADMM, the interior-point method and Newton's method."""
 
 from __future__ import annotations
 
@@ -18,25 +18,25 @@ from jadmm.solvers._interior_point import InteriorPoint, cheapest_side, least_si
 from jadmm.solvers._newton import Newton, has_cheap_steps, step_cost
 
 NEWTON_STEPS = 50  # in a typical solve from ADMM's point
-AFFORDABLE_STEP = 1e9  # operations outside a matrix product, up to which the interior-point method goes first
+AFFORDABLE_STEP, TRIFLING_STEP = 1e9, 1e6  # operations outside a matrix product
 CHAIN_WIDTH = 16  # of a band in which a factorisation costs only a few iterations of ADMM
 PASSES = 4  # operations of one ADMM iteration, for each number in the problem
 LEAST_THRESHOLD, MOST_THRESHOLD = 1000, 5000  # ADMM iterations: fewer do not repay compiling, and more risk `max_iter`
 
 
 class Auto(Solver):
-    """The default solver, which needs no tuning: a scaled, accelerated, mixed ADMM, and Newton's method.
+    """The default solver, which needs no tuning: it chooses among an ADMM, `InteriorPoint` and `Newton`.
 
-    The ADMM splits the blocks into two stages, as in Lu, Feng, Yan and Lin, "A unified alternating direction
-    method of multipliers by majorization minimization", and solves each exactly wherever that is cheap.
-    The penalties start from the data and adapt both ways. `solve` starts with `Newton` where its steps are cheap, and
-    otherwise hands over when ADMM's rate says that Newton would finish sooner. If Newton fails, ADMM goes on.
-    `init` and `step` are the ADMM alone. docs/convergence.md says what is guaranteed.
+    Small problems, and linear, quadratic and conic programs that it can afford to factorise, go to `InteriorPoint`.
+    Most others start with a scaled, accelerated ADMM, which hands over if its rate says that a second-order method
+    would finish sooner. That ADMM splits the blocks into two stages, as in Lu, Feng, Yan and Lin, "A unified
+    alternating direction method of multipliers by majorization minimization", and solves each exactly wherever that is
+    cheap. `init` and `step` are the ADMM alone. docs/convergence.md has the whole table, and what is guaranteed.
 
     Args:
         acceleration: "anderson", "halpern" or None.
         memory: How many past iterations Anderson acceleration keeps. By default fewer on large problems.
-        newton: Whether Newton's method may be used. Without it, a solve under `jit` compiles sooner.
+        newton: Whether the two second-order methods may be used. Without them, a solve is ADMM alone.
         working_set: Whether a variable may be solved for in part: a sparse one on a few of its entries at a time, and
             one under the nuclear norm in the row space of its data.
 
@@ -68,7 +68,7 @@ class Auto(Solver):
         # Whoever sets ADMM's own options wants them used.
         is_default, program = (self.acceleration, self.memory) == ("anderson", None), problem._program()
         cost = _interior_cost(program)
-        if is_default and cost <= AFFORDABLE_STEP:
+        if is_default and math.isfinite(cost) and cost <= _affordable_cost(program):
             return InteriorPoint(), Newton()
         if is_default and has_cheap_steps(program):
             return Newton(), self
@@ -110,3 +110,12 @@ def _interior_cost(program: Program) -> float:
     side = cheapest_side(program)
     is_chain = side.band is not None and side.band.width <= CHAIN_WIDTH
     return side.cost if is_small or is_program or is_chain else math.inf
+
+
+def _affordable_cost(program: Program) -> float:
+    """The most that a step may cost for the interior-point method to go first.
+
+    With a quadratic cost ADMM soon settles on a curved cone, as it does for a nearest correlation matrix.
+    """
+    form = primal_form(program)
+    return TRIFLING_STEP if form.degree == 2 and not form.is_polyhedral else AFFORDABLE_STEP

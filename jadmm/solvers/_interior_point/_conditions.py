@@ -25,6 +25,8 @@ from jadmm.solvers._parts._diagonals import pad
 ALWAYS_STORED, STORED_BESIDE_MATRICES = 2**16, 2**24  # entries of a matrix
 GROWTH = 4  # the most entries of a stored matrix for each one of the data
 
+Values = tuple[Array, Array, list[Array]]  # x, y and each term's multiplier
+
 
 class InteriorIterate(NamedTuple):
     """`inside` holds each support function's multiplier, and None for an indicator."""
@@ -79,17 +81,15 @@ class Conditions:
         parts = zip(self.cones, point.pairs, point.inside, strict=True)
         return [cone.normal(pair.z) if v is None else v for cone, pair, v in parts]
 
-    def centred(
-        self, x: Array, y: Array, multipliers: Sequence[Array], stiffness: Sequence[Array], mu: Numeric
-    ) -> InteriorIterate:
+    def centred(self, values: Values, stiffness: Sequence[Array], mu: Numeric) -> InteriorIterate:
         """The iterate with s∘z = μ that lies nearest to these values."""
-        pairs, inside = [], list[Array | None]()
+        (x, y, multipliers), pairs, inside = values, [], list[Array | None]()
         for term, cone, u, v, own in zip(
             self.terms, self.cones, self.arguments(x), multipliers, stiffness, strict=True
         ):
-            is_set = term.softness is None
-            pairs.append(cone.centred(u, v, own, mu) if is_set else cone.centred(v, u - term.softness * v, 1 / own, mu))
-            inside.append(None if is_set else v)
+            point, normal, ratio = (u, v, own) if term.softness is None else (v, u - term.softness * v, 1 / own)
+            pairs.append(cone.centred(point, normal, ratio, mu))
+            inside.append(None if term.softness is None else v)
         return InteriorIterate(x, y, pairs, inside)
 
     def gap(self, point: InteriorIterate) -> tuple[Array, Array]:
@@ -102,7 +102,7 @@ class Conditions:
         """An iterate inside the cones, for what depends only on their structure."""
         x, y = zeros(self.form.unknown), zeros(self.form.multiplier)
         ones = [jnp.ones(term.argument.shape, x.dtype) for term in self.terms]
-        return self.centred(x, y, [term.argument for term in self.terms], ones, 1.0)
+        return self.centred((x, y, [term.argument for term in self.terms]), ones, 1.0)
 
     def primal_dual(self, point: InteriorIterate, steps: Arrays | None = None) -> PrimalDual:
         """An iterate as a point of the written program.
@@ -127,8 +127,11 @@ class Conditions:
 
     def residuals(self, point: InteriorIterate) -> Residuals:
         def own(term: ConicTerm, cone: Cone, argument: Array, pair: Pair, v: Array | None) -> TermResidual:
-            slack = optax.tree.sub(cone.slack(argument if v is None else v), pair.s)
-            return TermResidual(slack, None if v is None else argument - term.softness * v - cone.normal(pair.z))
+            if v is None or term.softness is None:
+                return TermResidual(optax.tree.sub(cone.slack(argument), pair.s), None)
+            return TermResidual(
+                optax.tree.sub(cone.slack(v), pair.s), argument - term.softness * v - cone.normal(pair.z)
+            )
 
         pull = self.G.adjoint(self.flat(self.multipliers(point))) + self.A.adjoint(point.y)
         terms = list(map(own, self.terms, self.cones, self.arguments(point.x), point.pairs, point.inside))

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 
 import jax
@@ -57,8 +58,13 @@ class ConicForm:
         return [_conic_of.eval_shape(group, group.struct) for group in self.program.groups]
 
     @property
+    def degree(self) -> float:
+        """That of φ as a polynomial."""
+        return max(conic.degree for conic in self.conics) if self.program.coupling is None else math.inf
+
+    @property
     def is_quadratic(self) -> bool:
-        return self.program.coupling is None and all(conic.is_quadratic for conic in self.conics)
+        return self.degree <= 2
 
     @property
     def is_polyhedral(self) -> bool:
@@ -131,7 +137,7 @@ class ConicForm:
 
     def by_group(self, arrays: Sequence[Array]) -> list[list[Array]]:
         """The inverse of `joined`, for arrays like the arguments."""
-        structs, parts = [like(term.argument) for conic in self.conics for term in conic.terms], {}
+        structs, parts = [like(term.argument) for conic in self.conics for term in conic.terms], dict[int, Array]()
         for run, array in zip(self._runs, arrays, strict=True):
             own = [structs[place] for place in run]
             parts |= zip(run, unflatten_real(array, own) if len(run) > 1 else [array], strict=True)
@@ -190,11 +196,11 @@ def dual_form(program: Program) -> ConicForm | None:
 def is_diagonal(group: Group, conic: Conic) -> bool:
     """Whether that holds for the Hessian of a plain group."""
     is_real = not is_complex(group.source.dtype)
-    return all(isinstance(term.set, Intervals) for term in conic.terms) and (is_real or conic.is_quadratic)
+    return all(isinstance(term.set, Intervals) for term in conic.terms) and (is_real or conic.degree <= 2)
 
 
 def _is_invertible(group: Group, conic: Conic) -> bool:
     if not conic.is_plain or is_diagonal(group, conic):
         return conic.is_plain
     is_alone = [term.argument.size for term in conic.terms] == [group.struct.size]
-    return is_alone and conic.is_quadratic and (group.smooth is None or group.smooth._is_isotropic)
+    return is_alone and conic.degree <= 2 and (group.smooth is None or group.smooth._is_isotropic)

@@ -20,8 +20,8 @@ from jadmm.solvers._interior_point._system import Direction, NewtonSystem, Solve
 from jadmm.solvers._interior_point._units import InteriorPlan, Units
 
 RIDGE = 4  # machine precisions of the diagonal
-# Rounding the data to single precision tilts their flat directions. So many times that rounding damps x, until the
-# relative μ has been small enough for a test and the test has failed.
+# Rounding the data to single precision tilts their flat directions, those of x and of redundant constraints. So many
+# times that rounding damps both, until the relative μ has been small enough for a test and the test has failed.
 DAMPING, TESTED = 10, 1e-10
 GROWTH = 100  # of the ridge after a factorisation has failed, and of the damping's inverse after such a test
 PATIENCE, PROGRESS = 10, 0.9  # steps in which μ or a residual must fall to this share
@@ -134,9 +134,8 @@ class Mehrotra(Method[InteriorState]):
         mu = divide(*self.conditions.gap(new), old.mu * (1 - length + LEAST_SHARE))
         mu = unfused(mu + jnp.sum(0 * jnp.concatenate([found.change.x, found.change.y])))
         is_sound = (mu > 0) & (mu < np.inf)
-        progress = self._progress(
-            old, *select(is_sound, (mu, length), (old.mu, 0)), self.units.errors(residuals), sizes
-        )
+        mu, length = select(is_sound, (mu, length), (old.mu, 0))
+        progress = self._progress(old, mu, length, self.units.errors(residuals), sizes)
         return InteriorState(
             select(is_sound, new, point), jnp.stack(progress), state.inner_iterations + found.inner_iterations
         )
@@ -165,15 +164,17 @@ class Mehrotra(Method[InteriorState]):
     ) -> tuple[Direction, Array]:
         """The last corrector that did not shorten the step, and the length to take along it."""
         (solves, share, _), scalings = self.style, [term.scaling for term in system.terms]
+        to_go = jnp.maximum(1 - self.last_mu / mu, 0)  # of the predictor's way to μ = 0
 
         def correct(turn: Array, last: tuple[Direction, Array]) -> tuple[Direction, Array]:
             """The carry has the longest steps along the last direction and along the predictor."""
             found, lengths = last
             centring = (1 - jnp.minimum(lengths[1], 1)) ** 3
-            target = jnp.maximum(centring * mu, self.last_mu)
-            aims = [own.aim(target, step.scaled) for own, step in zip(scalings, found.steps, strict=True)]
+            target = jnp.where(turn == 0, 0, jnp.maximum(centring * mu, self.last_mu))
+            earlier = optax.tree.scale(to_go, [step.scaled for step in found.steps])
+            aims = [own.aim(target, pair) for own, pair in zip(scalings, earlier, strict=True)]
             # The residuals fall only as fast as μ, which keeps the iterates bounded where the solutions are not.
-            new = system.direction(solve, optax.tree.scale(1 - centring, residuals), aims)
+            new = system.direction(solve, optax.tree.scale(1 - to_go * centring, residuals), aims)
             new = unfused(new._replace(inner_iterations=found.inner_iterations + new.inner_iterations))
             longest = system.longest(new, 1 / share)
             following = new, jnp.stack([longest, jnp.where(turn == 0, longest, lengths[1])])

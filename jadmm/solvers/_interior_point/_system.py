@@ -111,7 +111,7 @@ def _cheapest_side(program: Program) -> Side:
             products = min(2 * band.width + 1, side.size) if band else side.size
             cost += forming_cost(products, program) + products * cubes / 2
             sides.append(dataclasses.replace(side, band=band, cost=cost))
-    return min(sides, key=lambda side: (side.cost, not side.is_dual))
+    return min(sides, key=lambda side: (side.cost, side.is_dual))
 
 
 def _any_product(form: ConicForm, is_dual: bool, vector: Array) -> Array:

@@ -12,8 +12,8 @@ import optax
 from jax import Array
 
 from jadmm._core import Numeric, PyTree, divide, epsilon, finite_or, like, select, squared, unfused, zeros
-from jadmm._problem import Arrays, Group, PrimalDual, Scaling
-from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, Residuals
+from jadmm._problem import Arrays, Group, PrimalDual, Program, Scaling
+from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, Residuals, Values
 from jadmm.solvers._interior_point._form import conic_of, subgradient
 from jadmm.solvers._interior_point._system import NewtonSystem, Proximal, Side
 from jadmm.solvers._parts._diagonals import pad, probed_squares
@@ -35,7 +35,7 @@ class InteriorPlan(NamedTuple):
     size: Array
 
     @staticmethod
-    def of(side: Side, program: PyTree, scaling: Scaling) -> InteriorPlan:
+    def of(side: Side, program: Program, scaling: Scaling) -> InteriorPlan:
         length, slope = (jnp.where(own > 0, own, 1) for own in map(jnp.stack, (scaling.length, scaling.slope)))
         return InteriorPlan(side, *equilibrated(side.form(program).form, scaling), jnp.sqrt(jnp.min(length * slope)))
 
@@ -95,15 +95,13 @@ class Units:
         dual = [point.y / self.y, *(cone.equalities(v) * jax.lax.rsqrt(own) for cone, v, own in terms)]
         return unfused(jnp.maximum(jnp.stack([_largest([point.x / self.x]), _largest(dual)]), self.plan.size))
 
-    def system(self, point: InteriorIterate, sizes: Array, least_damping: Numeric = 0.0) -> NewtonSystem:
+    def system(self, point: InteriorIterate, sizes: Array, least: Numeric = 0.0) -> NewtonSystem:
         """The Newton system, with proximal terms whose errors are about alike at a point of these sizes."""
         is_dual, precision = self.plan.side.is_dual, epsilon(sizes.dtype)
         strong, ratio = precision**INVERTED_PROXIMAL, jnp.sqrt(sizes[1] / sizes[0])
-        damping = jnp.maximum(strong if is_dual else precision, least_damping) * ratio
-        compliance, margin = (
-            (precision if is_dual else strong) / ratio,
-            precision ** (1 if is_dual else MARGIN) * sizes[0],
-        )
+        damping = jnp.maximum(strong if is_dual else precision, least) * ratio
+        compliance = jnp.maximum(precision if is_dual else strong, least) / ratio
+        margin = precision ** (1 if is_dual else MARGIN) * sizes[0]
         terms = zip(self.conditions.cones, self.stiffness, strict=True)
         proximal = Proximal(
             damping / squared(self.x),
@@ -113,7 +111,7 @@ class Units:
         )
         return NewtonSystem(self.conditions, is_dual, point, proximal)
 
-    def values(self, point: PrimalDual) -> tuple[Array, Array, list[Array]]:
+    def values(self, point: PrimalDual) -> Values:
         """x, y and the terms' multipliers, at a point of the program."""
         form = self.conditions.form
         point = form.form.restrict(point)
@@ -135,8 +133,8 @@ class Units:
         """A central iterate near a point, and its μ, which is as large as the point's residuals call for."""
         conditions, size = self.conditions, self.plan.size
 
-        def with_errors(values: PyTree) -> tuple[PyTree, Array]:
-            errors = self.errors(conditions.residuals(conditions.centred(*values, self.stiffness, 0.0)))
+        def with_errors(values: Values) -> tuple[Values, Array]:
+            errors = self.errors(conditions.residuals(conditions.centred(values, self.stiffness, 0.0)))
             return values, jnp.maximum(errors, jnp.minimum(errors[::-1], size))
 
         values, errors = with_errors(self.values(point))
@@ -145,4 +143,4 @@ class Units:
             values, errors = select(errors[0] < WARM * cold[1][0], (values, errors), cold)
         primal, dual = START * jnp.maximum(errors, epsilon(size.dtype) ** NEAREST_START * size)
         stiffness, mu = [own * (dual / primal) for own in self.stiffness], jnp.maximum(primal * dual, least)
-        return conditions.centred(*values, stiffness, mu), mu
+        return conditions.centred(values, stiffness, mu), mu
