@@ -139,10 +139,10 @@ class Conditions:
 
 
 class LinearTerm:
-    """A term's conditions near an iterate. `compliance` is the step of the proximal term on its multiplier."""
+    """A term's conditions near an iterate, with the `compliance` and the `margin` of `Cone.scaling`."""
 
     def __init__(self, term: ConicTerm, cone: Cone, pair: Pair, compliance: Array, margin: Array) -> None:
-        self.term, self.cone, self.compliance = term, cone, compliance
+        self.term, self.cone, self.margin = term, cone, margin
         self.scaling = cone.scaling(pair, compliance, margin if term.softness is None else jnp.zeros_like(margin))
         self.weigh = self.hessian(lambda value: value)
 
@@ -150,7 +150,8 @@ class LinearTerm:
         """The map from the argument's change to the multiplier's, with `fn` applied to its eigenvalues."""
         if (softness := self.term.softness) is None:
             return self.scaling.hessian(fn)
-        return self.scaling.hessian(lambda value: fn(1 / (value + softness + self.compliance)))
+        # The multiplier's set has about the size 1, so a margin on the argument is a softness.
+        return self.scaling.hessian(lambda value: fn(1 / (value + softness + self.margin)))
 
     def follow(self, move: Array, residual: TermResidual, aim: PyTree) -> tuple[Array, PairStep]:
         """The changes of the multiplier and of the pair, if the argument changes by `move`."""
