@@ -16,7 +16,7 @@ DRAWS = 60
 QUICK = [
     ("quadratic program", np.float64),
     ("ray of solutions", np.float32),  # rounding tilts the ray, and long steps would follow it
-    pytest.param("small network", np.float64, marks=pytest.mark.slow),
+    ("small network", np.float32),  # rounding makes its rows independent
     pytest.param("exact fit, SquaredL2Norm", np.float64, marks=pytest.mark.slow),
     pytest.param("inequalities", np.float32, marks=pytest.mark.slow),
     pytest.param("LInfBall + NuclearNorm", np.float64, marks=pytest.mark.slow),

@@ -18,7 +18,9 @@ SOLVERS.remove(solvers.BlockSolver)
 A = np.arange(12, dtype=np.float32).reshape(3, 4) ** 0.5
 
 
-def with_factorisations(A):
+def with_factorisations(A, solver):
+    if solver is solvers.InteriorPoint:
+        return Problem([Block(F.PSDCone()), Block(F.L21Norm(), A[:, :3]), Block(F.L1Norm())], A[:, 1:])
     return Problem([Block(F.NuclearNorm()), Block(F.SquaredL2Norm(), A[:, :3])], A)
 
 
@@ -34,7 +36,7 @@ def assert_fit_for_accelerators(fn, argument, platforms):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_solver_lowers_for_cuda_and_tpu(solver):
     for platforms in (["tpu"], ["cuda"]):
-        assert_fit_for_accelerators(lambda A: jadmm.solve(with_factorisations(A), solver()), A, platforms)
+        assert_fit_for_accelerators(lambda A: jadmm.solve(with_factorisations(A, solver), solver()), A, platforms)
 
 
 def test_batches_and_gradients_lower_too():
@@ -44,6 +46,15 @@ def test_batches_and_gradients_lower_too():
 
     for platforms in (["tpu"], ["cuda", "tpu"]):
         assert_fit_for_accelerators(jax.vmap(jax.grad(loss)), np.stack([A, -A]), platforms)
+
+
+def test_a_smoothed_derivative_of_the_default_solver_lowers():
+    def loss(A):
+        problem = Problem([Block(F.Linear(A[0]), A[1:], domain=F.NonNegative())], A[1:].sum(1))
+        return jadmm.solve(problem, smoothing=0.1).x[0][0]
+
+    for platforms in (["tpu"], ["cuda"]):
+        assert_fit_for_accelerators(jax.grad(loss), A, platforms)
 
 
 def test_a_solution_serialises():

@@ -163,6 +163,28 @@ def test_a_warm_start_after_a_small_change_saves_steps(rng):
     np.testing.assert_allclose(warm.x["x"], cold.x["x"], atol=1e-6)
 
 
+def test_redundant_constraints_stay_so_after_rounding(rng):
+    """In float32 these rows have full rank, and the exact optimum of that system is far higher."""
+    tails, heads = np.arange(36) % 12, (np.arange(36) + np.r_[np.ones(12, int), rng.integers(2, 12, 24)]) % 12
+    incidence, rows, columns = (
+        (np.eye(12)[tails] - np.eye(12)[heads]).T,
+        rng.lognormal(size=(20, 12, 1)),
+        rng.lognormal(size=(20, 1, 36)),
+    )
+    A, flows, costs = (
+        rows * incidence * columns,
+        rng.random((20, 36)) * (rng.random((20, 36)) < 0.2),
+        rng.random((20, 36)),
+    )
+    b = np.einsum("nij,nj->ni", A, flows)
+    data = jax.tree.map(np.float32, (costs, A, b))
+    solution = jax.vmap(lambda c, A, b: solve(Problem([Block(F.Linear(c), A, domain=F.NonNegative())], b)))(*data)
+    assert solution.converged.all()
+    np.testing.assert_allclose(
+        solution.objective, [linprog(costs[i], A_eq=A[i], b_eq=b[i]).fun for i in range(20)], rtol=1e-4
+    )
+
+
 def test_a_batch_of_quadratic_programs_meets_its_active_sets(rng):
     """About one in fifty of these drives a slack so low that its Hessian would drown the others."""
     root, q, G, h = (rng.normal(size=(150, *shape)) for shape in [(20, 20), (20,), (40, 20), (40,)])

@@ -13,10 +13,11 @@ from jax import Array
 from jadmm._core import Numeric, divide, epsilon, replace, select, unfused
 from jadmm._problem import PrimalDual, Problem, Program, Scaling, Status
 from jadmm.solvers._base import Method, Solver, Start
+from jadmm.solvers._interior_point._choice import cheapest_side
 from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, Residuals
 from jadmm.solvers._interior_point._cones import PairStep
 from jadmm.solvers._interior_point._form import ConicForm, primal_form, uncovered
-from jadmm.solvers._interior_point._system import Direction, NewtonSystem, Solve, cheapest_side
+from jadmm.solvers._interior_point._system import Direction, NewtonSystem, Solve
 from jadmm.solvers._interior_point._units import InteriorPlan, Units
 
 RIDGE = 4  # machine precisions of the diagonal
@@ -74,7 +75,7 @@ class InteriorState(NamedTuple):
 
 
 class InteriorPoint(Solver):
-    """A primal-dual interior-point method, which takes tens of steps however hard the problem is.
+    """A primal-dual interior-point method, which takes tens of steps even on a degenerate problem.
 
     Each step is Newton's for the KKT conditions with s∘z = μ, where s holds the slacks of all bounds, kinks and cones
     and z their multipliers, and μ falls to 0. It factorises one dense or banded matrix. The answer is the last iterate
@@ -144,10 +145,8 @@ class Mehrotra(Method[InteriorState]):
         self, old: InteriorProgress, mu: Array, length: Array, errors: Array, sizes: Array
     ) -> InteriorProgress:
         precision, error = epsilon(mu.dtype), mu / (sizes[0] * sizes[1])
-        now, best = (
-            (jnp.maximum(error, precision**LEAST_ERROR), *errors),
-            (old.best_error, old.best_primal, old.best_dual),
-        )
+        now = jnp.maximum(error, precision**LEAST_ERROR), *errors
+        best = old.best_error, old.best_primal, old.best_dual
         falls = [own < PROGRESS * least for own, least in zip(now, best, strict=True)]
         # Iterates that run off are on their way to a distant solution, or to a certificate that there is none.
         idle = jnp.where(falls[0] | falls[1] | falls[2], 0, old.idle + (mu <= 2 * old.mu))

@@ -27,26 +27,21 @@ from jadmm._core import (
     epsilon,
     flatten_real,
     inner,
-    like,
     norm,
     squared,
     unflatten_real,
     unfused,
-    zeros,
 )
 from jadmm._linalg import (
-    FEW_UNKNOWNS,
     Band,
     Map,
     band_solver,
     cholesky_solver,
     conjugate_gradients,
-    factorisations,
-    forming_cost,
     materialise,
 )
 from jadmm._problem import Program
-from jadmm.functions._conic import Intervals, SemidefiniteCones
+from jadmm.functions._conic import Intervals
 from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, LinearTerm, Residuals
 from jadmm.solvers._interior_point._cones import PairStep
 from jadmm.solvers._interior_point._form import ConicForm, dual_form, is_diagonal, primal_form
@@ -79,46 +74,6 @@ class Side:
         form = dual_form(program) if self.is_dual else primal_form(program)
         assert form is not None
         return form
-
-
-def cheapest_side(program: Program) -> Side:
-    return _cheapest_side.eval_shape(program)
-
-
-def least_size(program: Program) -> int:
-    """That of the smaller side."""
-    return min(vector.size for vector in _vectors.eval_shape(program).values())
-
-
-@jax.jit
-def _vectors(program: Program) -> dict[bool, Array]:
-    """The unknown of each possible side, by whether that is the dual one."""
-    dual = dual_form(program)
-    return {False: zeros(primal_form(program).unknown)} | ({True: zeros(dual.multiplier)} if dual else {})
-
-
-@jax.jit
-def _cheapest_side(program: Program) -> Side:
-    vectors = _vectors.eval_shape(program)
-    sides = [Side(is_dual, vector.size, None, math.inf) for is_dual, vector in vectors.items()]
-    terms = [term for conic in primal_form(program).conics for term in conic.terms]
-    # Each product with a semidefinite cone's Hessian is four products of matrices, and mixes all the entries.
-    cubes = sum(t.argument.size * t.argument.shape[-1] for t in terms if isinstance(t.set, SemidefiniteCones))
-    seeks_band = min(side.size for side in sides) > FEW_UNKNOWNS and not cubes
-    for side in list(sides):
-        product = functools.partial(_any_product, side.form(program), side.is_dual)
-        for band, cost in factorisations(product, like(vectors[side.is_dual]), seeks_band):
-            products = min(2 * band.width + 1, side.size) if band else side.size
-            cost += forming_cost(products, program) + products * cubes / 2
-            sides.append(dataclasses.replace(side, band=band, cost=cost))
-    return min(sides, key=lambda side: (side.cost, side.is_dual))
-
-
-def _any_product(form: ConicForm, is_dual: bool, vector: Array) -> Array:
-    """The product at some iterate, where the matrix has the structure that it has at any other."""
-    conditions = Conditions(form)
-    point, ones = conditions.any_point(), [jnp.ones(term.argument.shape, vector.dtype) for term in conditions.terms]
-    return NewtonSystem(conditions, is_dual, point, Proximal(point.x + 1, point.y + 1, ones, ones)).multiply(vector)
 
 
 class Direction(NamedTuple):
@@ -214,12 +169,10 @@ class NewtonSystem:
         if math.isinf(side.cost):
             inverse = self._iterative(struct)
         else:
-            band = side.band
-            factor = (
-                band_solver(band, self.multiply, struct, ridge)
-                if band
-                else cholesky_solver(self._matrix(struct), ridge)
-            )
+            if side.band:
+                factor = band_solver(side.band, self.multiply, struct, ridge)
+            else:
+                factor = cholesky_solver(self._matrix(struct), ridge)
 
             def inverse(rhs: Array) -> tuple[Array, Array]:
                 return factor(rhs), jnp.zeros((), np.int32)
@@ -258,9 +211,8 @@ class NewtonSystem:
         dx, dy, count = solve(residuals.stationarity + G.adjoint(conditions.flat(unmoved)), residuals.equalities)
         found = followed(conditions.by_term(G.forward(dx)))
         inside = [None if term.softness is None else own[0] for term, own in zip(conditions.terms, found, strict=True)]
-        return Direction(
-            InteriorIterate(dx, dy, [step.plain for _, step in found], inside), [step for _, step in found], count
-        )
+        steps = [step for _, step in found]
+        return Direction(InteriorIterate(dx, dy, [step.plain for step in steps], inside), steps, count)
 
     def safe_length(self, x: Array, dx: Array, length: Array) -> Array:
         """`length`, or the shorter one at which φ has curved upwards by half as much again as this system foresaw."""
