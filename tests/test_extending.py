@@ -127,10 +127,10 @@ def denoising(centre, weight, near=Near, absolute=Absolute, differences=Differen
     return Problem([Block(near(centre), differences()), Block(absolute(weight), -1.0)], np.zeros(3))
 
 
-@pytest.mark.parametrize("solver", [solvers.Auto, solvers.GaussSeidel])
+@pytest.mark.parametrize("solver", [solvers.Auto(newton=False), solvers.GaussSeidel()], ids=["ADMM", "GaussSeidel"])
 def test_the_iterates_are_those_of_the_catalogue(solver):
     def third_iterate(problem):
-        return jadmm.solve(problem, solver(), max_iter=3).x
+        return jadmm.solve(problem, solver, max_iter=3).x
 
     catalogue = denoising(X, 0.5, lambda c: F.Shifted(F.SquaredL2Norm(), c), F.L1Norm, ops.Difference)
     chex.assert_trees_all_close(*map(jax.jit(third_iterate), (denoising(X, 0.5), catalogue)), rtol=0, atol=1e-9)

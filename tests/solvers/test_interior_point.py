@@ -146,7 +146,7 @@ def test_complex_cones_and_norms_agree_with_cvxpy(rows, rng):
 def test_a_degenerate_program_with_free_fixed_and_redundant_parts_ends_on_its_vertex(rng):
     A = rng.normal(size=(12, 30)).cumsum(1) * rng.lognormal(0, 2, (12, 1))
     A, x = np.vstack([A, A[:2]]), np.r_[rng.random(8), np.zeros(22)]
-    lower, upper = np.r_[-np.inf, x[1], np.zeros(28)], np.r_[np.inf, x[1], np.full(28, 1e12)]
+    lower, upper = np.r_[-np.inf, x[1], np.zeros(28)], np.r_[np.inf, x[1], np.geomspace(1e12, 1e308, 28)]
     c = np.r_[np.zeros(8), rng.random(22)] - rng.normal(size=14) @ A
     problem = Problem([Block(F.Linear(c), A, domain=F.Box(lower, upper))], A @ x)
     solution = solve(problem, METHOD)

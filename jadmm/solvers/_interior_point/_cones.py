@@ -104,7 +104,8 @@ class Orthant(Cone):
         self.bounds = jnp.where(self.is_used, bounds, 0)
 
     def slack(self, u: Array) -> Array:
-        return self.lift(u) - self.bounds
+        # The largest float often stands for no bound, and its square over μ would overflow.
+        return jnp.minimum(self.lift(u) - self.bounds, float(jnp.finfo(u.dtype).max) ** 0.35)
 
     def lift(self, u: Array) -> Array:
         return jnp.where(self.is_used, jnp.stack([u, -u]), 0)
