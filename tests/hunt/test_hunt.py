@@ -53,6 +53,7 @@ def test_a_derivative_is_right_or_nan(name, dtype):
         pytest.param("Newton", "quadratic program", None, marks=pytest.mark.slow),
         ("InteriorPoint", "Quantile + L2Ball", None),
         ("InteriorPoint", "least squares + L1Norm of Difference", "single"),
+        ("InteriorPoint", "exact fit, SquaredL2Norm", "single"),
     ],
 )
 def test_no_false_status_from_one_method_alone(solver, name, precision):

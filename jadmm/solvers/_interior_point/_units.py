@@ -99,7 +99,8 @@ class Units:
         """The Newton system, with proximal terms whose errors are about alike at a point of these sizes."""
         is_dual, precision = self.plan.side.is_dual, epsilon(sizes.dtype)
         strong, ratio = precision**INVERTED_PROXIMAL, jnp.sqrt(sizes[1] / sizes[0])
-        damping = jnp.maximum(strong if is_dual else precision, least) * ratio
+        # On the primal side the ridge damps x in proportion to its true curvature, which these units may overrate.
+        damping = jnp.maximum(strong if is_dual else precision**2, least) * ratio
         compliance = jnp.maximum(precision if is_dual else strong, least) / ratio
         margin = precision ** (1 if is_dual else MARGIN) * sizes[0]
         terms = zip(self.conditions.cones, self.stiffness, strict=True)
