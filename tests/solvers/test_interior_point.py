@@ -13,6 +13,7 @@ from jadmm import functions as F
 from jadmm import operators as ops
 from tests.functions.catalogue import CASES
 from tests.solvers.reference import run
+from tests.solvers.test_newton import control, trend
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
 METHOD = solvers.InteriorPoint()
@@ -153,6 +154,17 @@ def test_a_degenerate_program_with_free_fixed_and_redundant_parts_ends_on_its_ve
     assert solution.converged and solution.iterations < 25
     np.testing.assert_allclose(solution.x[0], x, rtol=1e-6)
     assert solve(problem, METHOD, init=solution).iterations <= 2
+
+
+@pytest.mark.long
+def test_a_chain_is_solved_in_its_band_on_either_side(rng):
+    walk = rng.normal(size=3000).cumsum()
+    fit = cp.Variable(3000)
+    smoothing = cp.Problem(cp.Minimize(cp.sum_squares(fit - walk) / 2 + 50 * cp.norm1(cp.diff(fit, 2))))
+    for problem, peer in ((trend(walk), smoothing), control(1400)):
+        solution = solve(problem, METHOD)
+        assert solution.converged and solution.iterations < 100 and solution.inner_iterations == 0
+        np.testing.assert_allclose(solution.objective, peer.solve(cp.CLARABEL), rtol=1e-6)
 
 
 def test_a_warm_start_after_a_small_change_saves_steps(rng):
