@@ -256,3 +256,14 @@ def test_a_bounded_fit_does_not_follow_a_rank_that_rounding_has_raised(loss, rng
     best = cp.Problem(cp.Minimize(cp.sum_squares(misfit) / 2 if loss == "squares" else cp.norm1(misfit))).solve()
     assert solution.converged and np.abs(solution.x["x"]).max() < 100
     np.testing.assert_allclose(solution.objective, best, rtol=1e-5)
+
+
+@pytest.mark.long
+def test_a_bounded_fit_is_not_called_converged_while_a_baseline_hides_a_column(rng):
+    levels, x = np.geomspace(1e2, 1e13, 40), Variable("x", 4)
+    centred = np.concatenate([np.ones((40, 100, 1)), rng.normal(size=(40, 100, 3))], axis=2)
+    shifts, b = levels[:, None, None] * np.eye(4)[1], centred @ [1, 4, 1, 1] + rng.normal(size=(40, 100))
+    best = np.array([np.linalg.lstsq(A, y)[1][0] / 2 for A, y in zip(centred + shifts - shifts, b, strict=True)])
+    solution = jax.vmap(lambda A, b: solve(minimize(F.SquaredL2Norm()(A @ x - b), [x[2] >= 0])))(centred + shifts, b)
+    assert solution.converged[levels < 1e4].all()
+    assert np.all(~solution.converged | (solution.objective <= 1.001 * best))

@@ -29,6 +29,7 @@ PATIENCE, PROGRESS = 10, 0.9  # steps in which μ or a residual must fall to thi
 LEAST_ERROR = 2.5  # a power of the precision, below which a smaller relative μ is no progress
 FARTHEST = 1.1  # a power of the precision: iterates that have grown by its inverse are a certificate if anything is
 LEAST_SHARE = 1e-4  # of the way to the boundary, that a step leaves
+RESTING = 2  # a relative move that the rounding of a gradient may cause, where only the ridge resists it
 SWITCHING_THRESHOLD = 200
 
 
@@ -59,6 +60,7 @@ class InteriorProgress(NamedTuple):
     best_primal: Numeric = np.inf
     best_dual: Numeric = np.inf
     idle: Numeric = 0.0  # steps since one of those three fell
+    move: Numeric = 0.0  # of x in the last step, next to the size that the data suggest
     limit: Numeric = 0.0  # on μ and on the sizes, beyond which the iterates have diverged
 
 
@@ -137,6 +139,7 @@ class Mehrotra(Method[InteriorState]):
         is_sound = (mu > 0) & (mu < np.inf)
         mu, length = select(is_sound, (mu, length), (old.mu, 0))
         progress = self._progress(old, mu, length, self.units.errors(residuals), sizes)
+        progress = progress._replace(move=length * jnp.max(jnp.abs(found.change.x) / self.units.x) / self.plan.size)
         return InteriorState(
             select(is_sound, new, point), jnp.stack(progress), state.inner_iterations + found.inner_iterations
         )
@@ -156,7 +159,7 @@ class Mehrotra(Method[InteriorState]):
         ridge = jnp.where(length > 0, 1, GROWTH) * old.ridge
         damping = old.damping / jnp.where(old.error < TESTED, GROWTH, 1)
         least_error, primal, dual = map(jnp.where, falls, now, best)
-        return InteriorProgress(mu, ridge, damping, length, error, least_error, primal, dual, idle, limit)
+        return InteriorProgress(mu, ridge, damping, length, error, least_error, primal, dual, idle, limit=limit)
 
     def _corrected(
         self, system: NewtonSystem, solve: Solve, residuals: Residuals, point: InteriorIterate, mu: Array
@@ -190,7 +193,9 @@ class Mehrotra(Method[InteriorState]):
         return state.progress.idle >= PATIENCE
 
     def estimate(self, state: InteriorState) -> Array:
-        return state.progress.error * np.array([self.style.lag] * 3 + [0], state.numbers.dtype)
+        """Along a direction whose curvature is lost in rounding, only the moves of x show that it has far to go."""
+        error, move = self.style.lag * state.progress.error, state.progress.move
+        return jnp.stack([error, error, error, jnp.where(move > RESTING, move, 0)])
 
     def point(self, state: InteriorState) -> PrimalDual:
         point = self.conditions.primal_dual(state.point, self.plan.steps)
