@@ -3,6 +3,7 @@
 from jadmm import functions, models, operators, solvers
 from jadmm._checkpoint import CheckpointError, load, save, solve_with_checkpoints
 from jadmm._core import static
+from jadmm._derivatives import Backward
 from jadmm._expressions import Constraint, Expression, Term, Variable, concatenate, minimize
 from jadmm._optimality import kkt_residuals
 from jadmm._problem import AtLeast, AtMost, Block, Problem, Solution, Status, stack
@@ -14,6 +15,7 @@ __version__ = "0.3.0"
 __all__ = [
     "AtLeast",
     "AtMost",
+    "Backward",
     "Block",
     "CheckpointError",
     "Constraint",

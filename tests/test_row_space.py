@@ -1,6 +1,5 @@
 """Matrices under the nuclear norm, solved for in the spaces of their data, against closed forms and the plain path."""
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,7 +55,6 @@ def test_latent_lrr_passes_the_whole_problems_test():
     assert found.converged
     assert max(*residuals, residuals.gap) <= 1e-4
     np.testing.assert_allclose(found.objective, problem.objective(found.x), rtol=1e-12)
-    chex.assert_trees_all_equal_shapes(found.state.origin[0], tuple(found.x[name] for name in "ZLE"))
 
 
 @pytest.mark.long

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from experiments.benchmarks import expressions, first_call, scaling, through_cvxpy
+from experiments.benchmarks import expressions, first_call, gradients, scaling, through_cvxpy
 from experiments.benchmarks.race import Workload, race_all, timed
 from experiments.benchmarks.workloads import FILES, FIRST_CALLS, RACES
 
@@ -25,6 +25,7 @@ STUDIES = {
     "growth": scaling.growth,
     "acceleration": scaling.acceleration,
     "expressions": expressions.table,
+    "gradients": gradients.table,
     "cvxpy": through_cvxpy.table,
 }
 NAMES = [*STUDIES, "first-call", *RACES]

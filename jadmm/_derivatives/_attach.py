@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import PyTree, finite_or, own_settings, replace, with_double
+from jadmm._derivatives._backward import Backward
 from jadmm._derivatives._central_path import central_answer, central_point
 from jadmm._derivatives._sensitivity import Anchor, Answer, moving, optimum, perturbed
 from jadmm._optimality import KKTTest
@@ -33,11 +34,13 @@ class Record(NamedTuple):
 
     Attributes:
         exists: Whether the point may stand for a solution.
+        options: With a `tol`.
         rest: If it was computed in double precision and then rounded, its `remainder`. The derivative is then double.
         smoothing: If the derivative is that of the central path, the relative duality gap there.
     """
 
     exists: Array
+    options: Backward
     rest: PyTree = None
     smoothing: Array | None = None
 
@@ -86,7 +89,7 @@ def _change(is_double: bool, problem: Problem, changes: dict[int, Array], soluti
     point = jax.tree.map(jnp.add, point, record.rest) if is_double else point
     solution, test = widen(solution), _test(widen(jax.lax.stop_gradient(problem)), *point)
     if record.smoothing is None:
-        anchor = _anchor(test, solution, record.exists)
+        anchor = _anchor(test, solution, record.exists, widen(record.options))
 
         def answer(program: Program) -> Answer:
             return optimum(lift(with_smooth_functions_moved(program)).reduced, anchor)
@@ -113,7 +116,7 @@ def _test(problem: Problem, x: PyTree, dual: PyTree, normals: Optionals | None) 
     return KKTTest(written, measure_scaling(written, point.x), point, settled=0.0)
 
 
-def _anchor(test: KKTTest, solution: Solution, exists: Array) -> Anchor:
+def _anchor(test: KKTTest, solution: Solution, exists: Array, options: Backward) -> Anchor:
     program, steps, found = test.program, test.steps(), test.normals
     lifted = lift(program)
     point = lifted.restrict(replace(test.point, normal=found))
@@ -123,5 +126,6 @@ def _anchor(test: KKTTest, solution: Solution, exists: Array) -> Anchor:
         steps=(*steps, *(steps[index] for index, _ in lifted.copies)),
         error=finite_or(jnp.maximum(solution.primal_residual, solution.dual_residual), 1.0),
         exists=exists,
+        options=options,
         from_prox=from_prox + (False,) * len(lifted.copies),
     )

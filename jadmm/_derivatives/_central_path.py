@@ -15,7 +15,7 @@ import optax
 from jax import Array
 
 from jadmm._core import epsilon, norm, own_settings, replace, squared
-from jadmm._derivatives._krylov import ACCURACY
+from jadmm._derivatives._saddle import ACCURACY
 from jadmm._derivatives._sensitivity import Answer, moving, perturbed, undefined_unless
 from jadmm._problem import Arrays, Program, Scaling, origin
 from jadmm.solvers._interior_point import (

@@ -18,12 +18,12 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import epsilon, is_complex, like, noise, real_size
-from jadmm._derivatives._krylov import acceptable_error
 from jadmm._linalg import FEW_UNKNOWNS, Band, Map, band_solver, cholesky_solver, factorisations, materialise
 from jadmm._problem import Program
 from jadmm.solvers._parts._diagonals import probed_squares
 
 REFINEMENTS = 4
+ACCEPTABLE = 0.4  # a power of the precision: the error with which a random vector must be recovered
 PRIMAL_HANDICAP = 2  # the primal side's proximal terms also bear on constraints that are active
 
 
@@ -146,7 +146,7 @@ class Reduced:
 
         probe = jnp.where(self.moves, noise(self.scale), 0)
         error = solve(self.full(self.scale * probe)) / self.scale - probe
-        return solve, jnp.all(jnp.abs(error) <= acceptable_error(error.dtype))
+        return solve, jnp.all(jnp.abs(error) <= epsilon(error.dtype) ** ACCEPTABLE)
 
     def _approximate(self, inverse: Map, rhs: Array) -> Array:
         side, rows, kept, eliminated = self.side, self.side.rows, self.side.kept, self.side.eliminated

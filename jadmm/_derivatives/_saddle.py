@@ -1,4 +1,4 @@
-"""Least-squares solutions of symmetric saddle-point systems, which may be singular and badly scaled."""
+"""Least-squares solutions of small symmetric saddle-point systems, which may be singular and badly scaled."""
 
 from __future__ import annotations
 
@@ -10,14 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import _linalg
-from jadmm._core import divide, epsilon, noise, norm, run_if
-from jadmm._derivatives._elimination import Reduced
-from jadmm._derivatives._krylov import ACCURACY, Uncertainty, pseudo_solve
+from jadmm._core import divide, epsilon, norm, run_if
 from jadmm._linalg import Map
 
 LARGEST_DENSE = 1200  # unknowns up to which the matrix is formed and factorised
 COLUMNS_AT_ONCE = 64
-PROBES = 6
+ACCURACY = 1e-3  # the estimated relative error of a solution, beyond which it is NaN
 REFINEMENTS = 4
 ROUNDINGS = 16
 # The sweeps of `_equilibrate` at which each of its stages ends.
@@ -32,32 +30,37 @@ class Saddle(NamedTuple):
         uncancelled: A map of the size that K would have if nothing in it cancelled, so that a row of
             rounding noise can be told from a small one. None if there can be no such row.
         scale: A rough size for each primal unknown, and 0 for each multiplier.
+        error: That of the point at which K is formed, if its rank depends on the point, and otherwise 0.
+        rounding: That of the data, and so of a right-hand side.
         jacobian: The map that is applied to the solution, so that errors in its null space do not count.
     """
 
     multiply: Map
     uncancelled: Map | None
     scale: Array
-    uncertainty: Uncertainty
+    error: Array
+    rounding: float
     jacobian: Map = jnp.positive
 
+    @property
+    def null_level(self) -> Array:
+        """An error e in the point can turn a zero eigenvalue into one of about e²."""
+        return (3 * self.error) ** 2
 
-def solve_saddle(system: Saddle, rhs: Array, reduced: Reduced | None = None) -> Array:
-    """K⁺·rhs in balanced units, or NaN if it cannot be found. It is linear in `rhs`, and can be transposed.
+    def excuses(self, unsolved: Array, rhs: Array, blur: Array) -> Array:
+        """Whether a part of `rhs`, known to within `blur`, may be left as it asks dependent constraints to move apart.
 
-    The `reduced` system serves if K turns out to be regular.
-    """
-
-    def general() -> Map:
-        return _factorised(system) if len(rhs) <= LARGEST_DENSE else _matrix_free(system)
-
-    quick, is_regular = (general(), jnp.array(True)) if reduced is None else reduced.solver()
-
-    def solve(_: Map, rhs: Array) -> Array:
-        found = quick(rhs) if reduced is None else run_if(~is_regular, lambda: general()(rhs), quick(rhs))
-        return jnp.where(jnp.all(rhs == 0), 0, found)
-
-    return jax.lax.custom_linear_solve(system.multiply, rhs, solve, symmetric=True)
+        Any other is in a direction in which x is not unique, or is fixed too weakly for this precision.
+        """
+        is_primal, precision = self.scale > 0, epsilon(rhs.dtype)
+        allowed = jnp.maximum(self.null_level, max(precision**0.7, 8 * self.rounding)) * norm(rhs)
+        in_x, leak = (
+            jnp.minimum(allowed, blur + self.null_level * norm(rhs)),
+            jnp.maximum(10 * self.error, precision**0.5),
+        )
+        is_in_rows = norm(jnp.where(is_primal, unsolved, 0)) <= in_x + leak * norm(unsolved)
+        asked = 2 * norm(jnp.where(is_primal, 0, rhs)) + 10 * self.error * norm(rhs)
+        return is_in_rows & (norm(unsolved) <= allowed + asked)
 
 
 def _maps(system: Saddle) -> Map:
@@ -66,7 +69,8 @@ def _maps(system: Saddle) -> Map:
     return lambda u: jax.lax.stop_gradient(jnp.stack([fn(u) for fn in maps]))
 
 
-def _factorised(system: Saddle) -> Map:
+def dense_inverse(system: Saddle) -> Map:
+    """K⁺ in balanced units. It gives NaN where it finds no solution."""
     size, dtype, maps = len(system.scale), system.scale.dtype, _maps(system)
     # Whole batches, so that the product is compiled once; the columns past the end are zero.
     width = min(size, COLUMNS_AT_ONCE)
@@ -86,7 +90,7 @@ def _factorised(system: Saddle) -> Map:
 
     scale = _equilibrate(row_norms, system.scale)
     matrix = scale[:, None] * columns[:, 0] * scale[None, :]
-    cutoff = jnp.maximum(system.uncertainty.null_level, 4 * math.sqrt(size) * epsilon(dtype))
+    cutoff = jnp.maximum(system.null_level, 4 * math.sqrt(size) * epsilon(dtype))
     vectors, gains, duals = _pseudo_inverse(matrix, cutoff)
     # Only a prox with a wrong derivative makes the matrix unsymmetric.
     is_symmetric = norm(matrix - matrix.T) <= ACCURACY * norm(matrix)
@@ -101,10 +105,10 @@ def _factorised(system: Saddle) -> Map:
 
         found, change, left, jitter = jax.lax.fori_loop(0, REFINEMENTS, refine, (jnp.zeros_like(rhs),) * 4)
         # A weak direction has as small a share of the right-hand side, so only rounding may excuse a share.
-        blur = ROUNDINGS * (system.uncertainty.rounding * norm(scale * rhs) + ROUNDINGS * norm(jitter))
+        blur = ROUNDINGS * (system.rounding * norm(scale * rhs) + ROUNDINGS * norm(jitter))
         seen = divide(jax.vmap(system.jacobian)(scale * jnp.stack([change, found, duals @ left])), scale)
         is_right = norm(seen[0]) <= ACCURACY * norm(seen[1])
-        is_right &= system.uncertainty.excuses(seen[2], scale * rhs, blur)
+        is_right &= system.excuses(seen[2], scale * rhs, blur)
         return jnp.where(is_symmetric & is_right, scale * found, jnp.nan)
 
     return solve
@@ -124,26 +128,6 @@ def _pseudo_inverse(matrix: Array, cutoff: Array) -> tuple[Array, Array, Array]:
     inverse = jnp.linalg.inv(jnp.where(is_used[None], matrix, identity))
     condition = math.prod(jnp.max(jnp.sum(jnp.abs(part), axis=0)) for part in (matrix, inverse))
     return run_if(~(condition * cutoff < 1), spectral, (inverse, is_used.astype(matrix.dtype), identity))
-
-
-def _matrix_free(system: Saddle) -> Map:
-    maps, bits = _maps(system), jnp.finfo(system.scale.dtype)
-
-    def row_norms(scale: Array) -> Array:
-        def add_probe(seed: Array, total: Array) -> Array:
-            # Rounded apart, or a fused multiply-add leaves noise in u − J·u, which would pass for curvature.
-            probe = jax.lax.reduce_precision(scale * noise(scale, seed), bits.nexp, bits.nmant - 1)
-            return jnp.hypot(total, maps(probe))
-
-        blank = jnp.zeros((1 if system.uncancelled is None else 2, len(scale)), scale.dtype)
-        return jax.lax.fori_loop(0, PROBES, add_probe, blank) / math.sqrt(PROBES)
-
-    scale = _equilibrate(row_norms, system.scale)
-
-    def multiply(u: Array) -> Array:
-        return scale * system.multiply(scale * u)
-
-    return lambda rhs: scale * pseudo_solve(multiply, scale * rhs, system.uncertainty)
 
 
 def _equilibrate(row_norms: Map, guess: Array) -> Array:

@@ -6,11 +6,12 @@ that pair by m and the prox by r, then
 
     (I − J)·dw / t + J·(M·dw + m) = r / t.
 
-The Jacobian of a prox is symmetric, so with o = (I − J)·r and dw = J·u + o this is the symmetric system
+For a right-hand side b and o = t·(I − J)·b, the solution is o + S·(b + o / t − M·o). Here S takes a force on x and a
+change of the constraints to the move that balances them. The Jacobian of a prox is symmetric, and so is
 
-    J·((I − J) / t + M·J)·u = J·((r + o) / t − M·o − m),
+    S = J·K⁺·J,    K = J·((I − J) / t + M·J),
 
-from which the entries that sit at a kink have dropped out.
+from which the entries that sit at a kink have dropped out. S is also the solution map of a quadratic program.
 
 Blondel et al., "Efficient and modular implicit differentiation".
 """
@@ -23,6 +24,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
@@ -37,13 +39,17 @@ from jadmm._core import (
     inner,
     own_settings,
     real_size,
+    replace,
+    run_if,
     static,
     unflatten_real,
 )
+from jadmm._derivatives._backward import Backward, BackwardResult
 from jadmm._derivatives._elimination import Elimination, Reduced, cheapest_elimination
-from jadmm._derivatives._krylov import Uncertainty
-from jadmm._derivatives._saddle import Saddle, solve_saddle
-from jadmm._problem import Arrays, Group, Program
+from jadmm._derivatives._iterative import TangentADMM
+from jadmm._derivatives._saddle import LARGEST_DENSE, Saddle, dense_inverse
+from jadmm._linalg import Map
+from jadmm._problem import Arrays, Group, Program, Status
 
 LARGEST_ERROR = 1e-3  # a cap on the residual of an unconverged solve, which would otherwise zero true eigenvalues
 
@@ -68,6 +74,7 @@ class Anchor(Module):
     steps: Arrays
     error: Array
     exists: Array
+    options: Backward
     from_prox: tuple[bool, ...] = static()
 
 
@@ -180,7 +187,8 @@ class _KKTSystem:
         # The prox then gives an exact pair of point and subgradient, which holds for the full step too.
         fraction = epsilon(x.dtype) ** 0.2
         centre = x - group.spread(fraction * steps) * (1 - 4 * self.error) * slope
-        nearest = _prox(group, centre, fraction * steps)
+        # Its error is magnified below. Under differentiation thresholding takes an SVD, and no Gram matrix.
+        nearest = jax.vjp(lambda centre: _prox(group, centre, fraction * steps), centre)[0]
         return nearest + (centre - nearest) / fraction
 
     def _jacobian(self, vector: Array) -> Array:
@@ -198,21 +206,80 @@ class _KKTSystem:
         return Reduced(side, self._multiply, self.scale, self._jacobian(jnp.ones_like(self.point)) > 0)
 
     def point_change(self, change: Program, prox_change: Array) -> Array:
+        direct = perturbed(lambda program: self._conditions(program, self.point), self.program, moving(change))
+        response, steps = self._response(), self.scale**2
+
+        def multiply(move: Array) -> Array:
+            return self.stiffness * move + self._jacobian(self.curvature(move) - self.stiffness * move)
+
+        def solve(_: Map, rhs: Array) -> Array:
+            offset = steps * (rhs - self._jacobian(rhs))
+            return offset + response(rhs + self.stiffness * offset - self.curvature(offset))
+
+        def solve_transposed(_: Map, rhs: Array) -> Array:
+            move = response(rhs)
+            left = rhs + self.stiffness * move - self.curvature(move)
+            return move + steps * (left - self._jacobian(left))
+
+        rhs = self.stiffness * prox_change - self._jacobian(direct)
+        return jax.lax.custom_linear_solve(multiply, rhs, solve, solve_transposed)
+
+    def _response(self) -> Map:
+        """S: by one Cholesky factor if K is regular, and otherwise by its pseudo-inverse or by ADMM."""
+        side = _elimination.eval_shape(self.program, self.anchor)
+
+        def general() -> Callable[[Array], tuple[Array, BackwardResult]]:
+            return (
+                self._direct(dense_inverse(self._saddle())) if len(self.point) <= LARGEST_DENSE else self._iterative()
+            )
+
+        inverse, is_regular = self.reduced(side).solver() if side else (None, True)
+        first = general() if inverse is None else self._direct(inverse)
+
+        def response(forces: Array) -> Array:
+            found, result = first(forces)
+            if inverse is not None:
+                found, result = run_if(~is_regular, lambda: general()(forces), (found, result))
+            if self.anchor.options.callback is not None:
+                status = jnp.where(self.anchor.exists, result.status, np.int32(Status.INVALID_INPUT))
+                jax.debug.callback(self.anchor.options.callback, result._replace(status=status))
+            return jnp.where(jnp.all(forces == 0), 0, found)
+
+        return response
+
+    def _direct(self, inverse: Map) -> Callable[[Array], tuple[Array, BackwardResult]]:
+        def solve(forces: Array) -> tuple[Array, BackwardResult]:
+            rhs = self._jacobian(forces)
+            found = jnp.where(jnp.all(rhs == 0), 0, self._jacobian(inverse(rhs)))
+            status = jnp.where(jnp.all(jnp.isfinite(found)), np.int32(Status.CONVERGED), np.int32(Status.STALLED))
+            return found, BackwardResult(status, jnp.zeros((), np.int32), jnp.full((), jnp.nan, found.dtype))
+
+        return solve
+
+    def _iterative(self) -> Callable[[Array], tuple[Array, BackwardResult]]:
+        entries = zip(self.program.groups, self.centres, self.proxes, self.anchor.steps, strict=True)
+        subgradients = tuple((centre - x) / group.spread(steps) for group, centre, x, steps in entries)
+        x = tuple(
+            x if g.is_smooth else own for g, x, own in zip(self.program.groups, self.answer.x, self.proxes, strict=True)
+        )
+        method, options = TangentADMM(self.program, x, subgradients), self.anchor.options
+        options = replace(options, max_iter=jnp.where(self.anchor.exists, options.max_iter, 0))
+
+        def solve(forces: Array) -> tuple[Array, BackwardResult]:
+            (x, dual), result = method.solve(*self.split(forces), options)
+            return flatten_real(x + dual), result
+
+        return solve
+
+    def _saddle(self) -> Saddle:
         may_cancel = [not group.function._is_elementwise for group in self.program.groups]
 
         def uncancelled(u: Array) -> Array:
             return self._by_entry(may_cancel) * self.stiffness * u + self.curvature(u)
 
-        offset = prox_change - self._jacobian(prox_change)
-        direct = perturbed(lambda program: self._conditions(program, self.point), self.program, moving(change))
-        rhs = self._jacobian(self.stiffness * (prox_change + offset) - self.curvature(offset) - direct)
-        is_curved = any(may_cancel) or any(map(jnp.iscomplexobj, self.answer.x))
-        uncertainty = Uncertainty(self.error * is_curved, self.program.rounding, self.scale > 0)
-        system = Saddle(
-            self._multiply, uncancelled if any(may_cancel) else None, self.scale, uncertainty, self._jacobian
-        )
-        side = _elimination.eval_shape(self.program, self.anchor)
-        return self._jacobian(solve_saddle(system, rhs, side and self.reduced(side))) + offset
+        error = self.error * (any(may_cancel) or any(map(jnp.iscomplexobj, self.answer.x)))
+        rough = uncancelled if any(may_cancel) else None
+        return Saddle(self._multiply, rough, self.scale, error, self.program.rounding, self._jacobian)
 
     def objective_change(self, change: Program, prox_change: Array) -> Array:
         """The envelope theorem: the change of the Lagrangian at a fixed point and fixed multipliers."""

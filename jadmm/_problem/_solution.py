@@ -68,12 +68,10 @@ class Restart(Module):
     Attributes:
         normals: For each block, the multiplier of its `domain` if that needed a copy variable.
         solver: The name of the solver, in whose units the penalty is.
-        origin: The blocks and multipliers that the solve started from, if the solver extrapolates along paths.
     """
 
     normals: tuple[Array | None, ...] | None
     solver: str = static()
-    origin: tuple[tuple[Array, ...], tuple[Array, ...]] | None = None
 
 
 @exportable

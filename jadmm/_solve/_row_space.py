@@ -93,12 +93,12 @@ class InRowSpaces(Module):
     spaces: tuple[RowSpace, ...] = static()
 
     def restrict(self, start: Start) -> Start:
-        return replace(start, x=self._mapped(start.x, True), earlier=start.earlier and self.restrict(start.earlier))
+        return replace(start, x=self._mapped(start.x, True))
 
     def recover(self, solution: Solution) -> Solution:
-        layout, (earlier, dual) = self.reduced._layout, solution.state.origin
+        layout = self.reduced._layout
         x = layout.by_block(self._mapped(tuple(layout.in_order(solution._x, "x")), False))
-        return replace(solution, _x=x, state=replace(solution.state, origin=(self._mapped(earlier, False), dual)))
+        return replace(solution, _x=x)
 
     def _mapped(self, x: Arrays, to_coordinates: bool) -> Arrays:
         for space, basis in zip(self.spaces, self.bases, strict=True):

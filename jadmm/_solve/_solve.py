@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jadmm._core import PyTree, Stage, is_eager, is_traced, own_settings, with_double
-from jadmm._derivatives import Record, attach_derivatives, remainder
+from jadmm._core import PyTree, Stage, cast, is_eager, is_traced, own_settings, replace, with_double
+from jadmm._derivatives import Backward, Record, attach_derivatives, remainder
 from jadmm._expressions import as_result, as_start
 from jadmm._optimality import Errors, Goal, default_tolerance
 from jadmm._parallel import (
@@ -28,7 +28,16 @@ from jadmm._problem import ADVICE, History, Problem, Solution, Status
 from jadmm._solve import _progress
 from jadmm._solve._loop import Watch
 from jadmm._solve._presolve import presolved
-from jadmm._solve._task import Task, checked, in_double, in_single, typed_like, with_smoothing, with_start
+from jadmm._solve._task import (
+    Task,
+    checked,
+    in_double,
+    in_single,
+    typed_like,
+    with_backward,
+    with_smoothing,
+    with_start,
+)
 from jadmm.solvers._base import Start
 
 MAX_ITER = 10_000
@@ -50,6 +59,7 @@ def solve(
     progress: bool = False,
     precision: Literal["single", "double"] | None = None,
     smoothing: float | Array | None = None,
+    backward: Backward | None = None,
 ) -> Solution:
     """Solve a problem. Works under `jit`, `vmap` and `grad`.
 
@@ -68,6 +78,7 @@ def solve(
             the problem is large, even with `jax_enable_x64` off. The results have the data's precision.
         smoothing: Changes only derivatives, to those of the point on the central path whose duality gap is this share
             of the objective's size. A linear program's exact derivative in its costs is 0, and this one is not.
+        backward: A `Backward`, with the tolerance and the limit of a derivative's linear solve, and a callback.
 
     Example:
         >>> solution = solve(models.basis_pursuit([[1.0, 2.0]], [2.0]))
@@ -75,7 +86,7 @@ def solve(
         (True, [0.0, 1.0])
     """
     task = with_smoothing(checked(problem, solver, tol, gap, max_iter, history, precision), smoothing)
-    arguments = with_start(task, as_start(problem, init))
+    arguments = with_start(with_backward(task, backward), as_start(problem, init))
     options = int(max_iter) if history else None, bool(progress)
     with _progress.watching() if progress else contextlib.nullcontext():
         if _suits_python(arguments):
@@ -101,7 +112,7 @@ def solve_in_python(
     observe: Callable[[int, Callable[[], Solution]], None] | None = None,
 ) -> Solution:
     """A solve of concrete data, whose loop runs in Python. `observe` is as in `Watch`."""
-    task = task._replace(smoothing=None)
+    task = task._replace(smoothing=None, backward=None)
     is_widened = task.double_goal is not None and with_double.is_default()
     narrowed = _in_single if is_widened else lambda solution: solution
 
@@ -162,9 +173,10 @@ def _solve(task: Task, start: Start | None, history_length: int | None, progress
         working, start = in_double(task, start) if is_double else (task, start)
         solution = presolved(working, start, Watch(_blank_history(working, history_length), progress))
         exists = _stands_for_solution(solution, working.goal)
+        options = Backward(cast(working.goal.tol, task.goal.tol.dtype), None)
         if task.double_goal is None:
-            return solution, Record(exists)
-        return in_single(solution), Record(exists, remainder(solution))
+            return solution, Record(exists, options)
+        return in_single(solution), Record(exists, options, remainder(solution))
 
     @batch_aware
     @own_settings()  # `vmap` may trace it again, later
@@ -173,8 +185,11 @@ def _solve(task: Task, start: Start | None, history_length: int | None, progress
 
     with automatic_axes((task, start)) as arguments:
         own, warm = jax.lax.stop_gradient(arguments)
-        solution, record = batch_on_automatic_axes(in_working_precision, own._replace(smoothing=None), warm)
-        solution = attach_derivatives(arguments[0].problem, solution, record._replace(smoothing=own.smoothing))
+        plain = own._replace(smoothing=None, backward=None)
+        solution, record = batch_on_automatic_axes(in_working_precision, plain, warm)
+        options = replace(own.backward, tol=record.options.tol) if own.backward.tol is None else own.backward
+        record = record._replace(options=options, smoothing=own.smoothing)
+        solution = attach_derivatives(arguments[0].problem, solution, record)
     solution = typed_like(task.problem, solution, explicit_mesh((task.problem, task.solver, start)))
     if progress:
         _progress.conclude(solution)

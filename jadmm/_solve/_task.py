@@ -15,6 +15,7 @@ from jax.sharding import AbstractMesh
 from jax.typing import DTypeLike
 
 from jadmm._core import Numeric, PyTree, Static, cast, is_double, is_traced, real_dtype, replace, require
+from jadmm._derivatives import Backward
 from jadmm._optimality import Goal, default_tolerance
 from jadmm._parallel import on_automatic_axes, typed
 from jadmm._problem import (
@@ -22,6 +23,7 @@ from jadmm._problem import (
     Restart,
     Solution,
     Status,
+    blaming,
     block_placements,
     can_widen,
     narrowed,
@@ -47,6 +49,7 @@ class Task(NamedTuple):
     max_iter: Array
     double_goal: Goal | None = None
     smoothing: Array | None = None
+    backward: Backward | None = None
 
 
 def checked(
@@ -68,6 +71,18 @@ def checked(
     double_goal = goal(np.float64) if _widens(problem._solved, is_own, precision) else None
     solver = solver if is_own else with_traced_schedules(solver, dtype)
     return Task(problem._solved, solver, goal(dtype), cast(max_iter, np.int32), double_goal)
+
+
+def with_backward(task: Task, options: Backward | None) -> Task:
+    """The task with the options of its derivatives' linear solve. Raises if they are unfit."""
+    if not isinstance(options := Backward() if options is None else options, Backward):
+        raise TypeError(f"backward must be a jadmm.Backward, not {options!r:.60}")
+    if not (options.callback is None or callable(options.callback)):
+        raise TypeError(f"the callback of a Backward must be callable, not {options.callback!r:.60}")
+    with blaming("backward"):
+        tol = checked_tolerance(options.tol, options.max_iter, task.goal.tol.dtype)
+    options = replace(options, tol=None if options.tol is None else tol, max_iter=cast(options.max_iter, np.int32))
+    return task._replace(backward=options)
 
 
 def with_smoothing(task: Task, smoothing: Numeric) -> Task:
@@ -158,6 +173,5 @@ def typed_like(problem: Problem, solution: Solution, mesh: AbstractMesh | None) 
     rest = place(replace(solution, _x=None, _dual=None), None)
     if isinstance(state := solution.state, Restart):
         normals = state.normals and tuple(map(place, state.normals, blocks))
-        origin = state.origin and (tuple(map(place, state.origin[0], blocks)), tuple(map(place, state.origin[1], rows)))
-        rest = replace(rest, state=replace(state, normals=normals, origin=origin))
+        rest = replace(rest, state=replace(state, normals=normals))
     return replace(rest, _x=x, _dual=dual)

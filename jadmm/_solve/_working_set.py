@@ -21,7 +21,7 @@ from jadmm._solve._loop import Watch, iterate
 from jadmm._solve._task import Task
 from jadmm.operators import Identity, Operator
 from jadmm.operators._base import adjoint, target_of
-from jadmm.solvers._base import Start, path_origin
+from jadmm.solvers._base import Start
 
 FEWEST_ENTRIES = 2048  # below this, a product with all the columns costs about as much as choosing some
 SHARE = 16  # of the entries, one in this many is in the set, so that all the rounds cost less than a plain solve
@@ -66,7 +66,7 @@ class Columns:
         blocks = tuple(layout.in_order(solution._x, "x"))
         x = zeros(self.whole._groups[position].source).at[self.chosen].set(blocks[position])
         x = layout.by_block(with_item(blocks, position, layout.packings[position].unpack(x)))
-        return replace(solution, _x=x, state=replace(solution.state, origin=None))
+        return replace(solution, _x=x)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,9 +117,8 @@ class WorkingSet:
         zero = jnp.zeros((), jnp.int32)
         unsolved = jax.tree.map(zeros, solved.eval_shape(first, jnp.arange(self.size, dtype=zero.dtype), history, zero))
         unsolved = replace(unsolved, status=zero + Status.MAX_ITERATIONS.value, history=history)
-        last = jax.lax.while_loop(lambda last: ~last.is_over, advance, Round(first, slope, unsolved, zero, is_over))
-        origin = path_origin(start, last.start.x, last.start.dual or ())
-        return replace(last.solution, state=replace(last.solution.state, origin=origin))
+        before = Round(first, slope, unsolved, zero, is_over)
+        return jax.lax.while_loop(lambda last: ~last.is_over, advance, before).solution
 
     def _is_crowded(self, x: Array) -> Array:
         return jnp.count_nonzero(x) > CROWDED * self.size

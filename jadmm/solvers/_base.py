@@ -33,14 +33,13 @@ StateT = TypeVar("StateT")
 
 
 class Start(Module):
-    """A warm start, with one array per written block. `earlier` is where the solve that found it started."""
+    """A warm start, with one array per written block."""
 
     x: Arrays
     dual: Arrays | None = None
     penalty: Numeric = jnp.nan
     normals: Optionals | None = None
     state: PyTree = None
-    earlier: Start | None = None
 
     @staticmethod
     def of(problem: Problem, init: PyTree, solver: Solver) -> Start | None:
@@ -52,14 +51,7 @@ class Start(Module):
             return replace(start, state=init.state)
         penalty = init.penalty if init.state.solver == type(solver).__name__ else jnp.nan
         normals = init.state.normals if init._order[0] == layout.names else None
-        started_from = init.state.origin if init._order == (layout.names, layout.constraints) else None
-        earlier, now = None, (start.x, start.dual)
-        if getattr(solver, "_follows_paths", False) and jax.tree.map(jnp.shape, started_from) == jax.tree.map(
-            jnp.shape, now
-        ):
-            x, dual = jax.tree.map(lambda then, like: cast(then, like.dtype), started_from, now)
-            earlier = Start(x, dual, normals=normals)
-        return replace(start, penalty=penalty, normals=normals, earlier=earlier)
+        return replace(start, penalty=penalty, normals=normals)
 
     def point(self, program: Program) -> PrimalDual:
         """The start in a program's terms. A failed solve's non-finite values count as absent."""
@@ -132,7 +124,6 @@ class Method(Generic[StateT]):
 class Solver(Checked):
     """The base of the built-in solvers."""
 
-    _follows_paths: ClassVar[bool] = False  # whether a warm start uses the start before it too
     _keeps_best: ClassVar[bool] = False  # whether a solve returns an earlier point in place of a far worse last one
     _stop_status: ClassVar[Status] = Status.STOPPED  # if its method stops at a point that fails the test
     _check_intervals: ClassVar[tuple[int, int]] = (1, 5)  # iterations between tests: at first, and later
@@ -179,8 +170,7 @@ class Solver(Checked):
         filled = program.scatter([x if part is None else part for x, part in zip(point.x, normal, strict=True)])
         present = {p for run, part in zip(program.blocks, normal, strict=True) if part is not None for p in run}
         normals = tuple(array if position in present else None for position, array in enumerate(filled))
-        started_from = path_origin(start, tuple(program.scatter(point.x)), point.dual) if self._follows_paths else None
-        return Restart(normals if present else None, type(self).__name__, started_from)
+        return Restart(normals if present else None, type(self).__name__)
 
 
 def first_point(program: Program, start: Start | None) -> tuple[Scaling, PrimalDual, Array | bool]:
@@ -194,11 +184,6 @@ def first_point(program: Program, start: Start | None) -> tuple[Scaling, PrimalD
         return scaling, point, True
     x, is_defined = defined_start(with_smooth_functions_moved(program), point.x, scaling.origin)
     return scaling, replace(point, x=x), is_defined
-
-
-def path_origin(start: Start | None, x: Arrays, dual: Arrays) -> tuple[Arrays, Arrays]:
-    """Where a solve began. A cold start is no point of a path, so the answer stands in for it."""
-    return (x, dual) if start is None or start.dual is None else (start.x, start.dual)
 
 
 def _state(program: Program, method: Method, plan: PyTree, iterate: PyTree) -> State:

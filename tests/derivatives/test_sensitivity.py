@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jadmm import AtMost, Block, Problem, Solution, Status, stack
+from jadmm import AtMost, Backward, Block, Problem, Solution, Status, stack
 from jadmm import functions as F
 from jadmm import operators as ops
-from jadmm._derivatives import Record, _saddle, _sensitivity, attach_derivatives
+from jadmm._derivatives import Record, _sensitivity, attach_derivatives
 
 pytestmark = pytest.mark.long
 
@@ -28,7 +28,9 @@ def implicitly(problem, x, dual, objective):
     fields = dict.fromkeys(field.name for field in dataclasses.fields(Solution))
     fields |= {"_x": x, "_dual": dual, "objective": objective, "primal_residual": zero, "dual_residual": zero}
     fields |= {"status": jnp.int32(Status.CONVERGED), "_order": (problem._layout.names, problem._layout.constraints)}
-    solution = attach_derivatives(problem, jax.lax.stop_gradient(Solution(**fields)), Record(jnp.array(True)))
+    solution = attach_derivatives(
+        problem, jax.lax.stop_gradient(Solution(**fields)), Record(jnp.array(True), Backward(zero))
+    )
     return solution.x, solution.dual, solution.objective
 
 
@@ -46,18 +48,18 @@ def compare(case, *parameters, transform=jax.jacrev, keep=lambda answer: answer,
         np.testing.assert_allclose(one, other, rtol=0, atol=tolerance * max(np.abs(other).max(), 1), equal_nan=False)
 
 
-@pytest.fixture(params=["default", "dense", "matrix-free"])
+@pytest.fixture(params=["default", "dense", "iterative"])
 def every_method(request, monkeypatch):
     if request.param != "default":
         monkeypatch.setattr(_sensitivity, "_elimination", jax.jit(lambda program, anchor: None))
-    if request.param == "matrix-free":
-        monkeypatch.setattr(_saddle, "LARGEST_DENSE", 0)
+    if request.param == "iterative":
+        monkeypatch.setattr(_sensitivity, "LARGEST_DENSE", 0)
 
 
 @pytest.fixture
 def elimination_alone(monkeypatch):
-    for name in ("_factorised", "_matrix_free"):
-        monkeypatch.setattr(_saddle, name, lambda system: lambda rhs: jnp.nan * rhs)
+    monkeypatch.setattr(_sensitivity, "LARGEST_DENSE", np.inf)
+    monkeypatch.setattr(_sensitivity, "dense_inverse", lambda system: lambda rhs: jnp.nan * rhs)
 
 
 SIGNS, DESIGN = np.array([1.0, 0, -1, 0, 1, -1]), normal(9, 6)
@@ -95,7 +97,7 @@ def test_second_derivatives():
 
 @pytest.mark.parametrize("transform", [jax.jacrev, jax.jacfwd])
 def test_basis_pursuit_whose_multiplier_is_not_unique(monkeypatch, transform):
-    monkeypatch.setattr(_saddle, "LARGEST_DENSE", 0 if transform is jax.jacfwd else 100)
+    monkeypatch.setattr(_sensitivity, "LARGEST_DENSE", 0 if transform is jax.jacfwd else 100)
     matrix = np.hstack([np.eye(4)[:, :2], 0.2 * normal(4, 5)])
 
     def case(A, values):

@@ -7,13 +7,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import PyTree, cast, inner, real_size, run_if, select, zeros
-from jadmm._problem import PrimalDual, Program, may_be_undefined
-from jadmm.solvers._auto._acceleration import Accelerator, Anderson, Halpern, Step
+from jadmm._core import cast, inner, real_size, select, zeros
+from jadmm._problem import Chain, PrimalDual, may_be_undefined
+from jadmm.solvers._auto._acceleration import Accelerator, Anderson, Halpern
 from jadmm.solvers._auto._forms import unflatten
 from jadmm.solvers._auto._heuristics import HEURISTICS
 from jadmm.solvers._auto._plan import AutoPlan
-from jadmm.solvers._auto._reformulation import reformulate
 from jadmm.solvers._auto._sweep import Outputs, Parameters, Position, Sweep
 from jadmm.solvers._auto._updates import AutoState, Cycle, SmoothState, updated, variables
 from jadmm.solvers._base import Method, Start
@@ -22,9 +21,9 @@ from jadmm.solvers._parts._update import ProxUpdate
 
 
 class ADMM(Method[AutoState]):
-    def __init__(self, program: Program, plan: AutoPlan, acceleration: str | None, memory: int | None) -> None:
-        self.program, self.form, self.acceleration, self.memory = program, reformulate(program), acceleration, memory
-        self.sweep = Sweep(self.form.reduced, plan)
+    def __init__(self, form: Chain, plan: AutoPlan, acceleration: str | None, memory: int | None) -> None:
+        self.form, self.acceleration, self.memory = form, acceleration, memory
+        self.sweep = Sweep(form.reduced, plan)
 
     def init(self, point: PrimalDual, start: Start | None) -> AutoState:
         form, sweep = self.form, self.sweep
@@ -41,11 +40,7 @@ class ADMM(Method[AutoState]):
         )
         parameters = parameters._replace(factors=jax.tree.map(zeros, jax.eval_shape(sweep.factors, parameters)))
         position, outputs = sweep.position_at(parameters, form.restrict(point))
-        direction = smooth = None
-        if start and start.earlier and self.acceleration == "anderson":
-            direction = optax.tree.sub(
-                position, sweep.position_at(parameters, form.restrict(start.earlier.point(self.program)))[0]
-            )
+        smooth = None
         if sweep.smooth.has_smooth:
             blank = Linearisation(0 * one, optax.tree.zeros_like(position.x))
             smooth = SmoothState(position, blank, 0 * one, HEURISTICS.first_measurement * one)
@@ -62,8 +57,6 @@ class ADMM(Method[AutoState]):
             iteration=jnp.zeros((), jnp.int32),
             next_update=jnp.where(level > 0, HEURISTICS.warm_wait, 0).astype(jnp.int32),
             is_stale=~no,
-            path_direction=direction,
-            follows_path=no,
         )
 
     def step(self, old: AutoState) -> AutoState:
@@ -76,8 +69,6 @@ class ADMM(Method[AutoState]):
             new = _guard_curvature(sweep, old, new, smooth)
         accelerator = old.accelerator.restarted(parameters.is_plain)
         step = accelerator.step(new.position, new.image, lambda position: sweep.metric(parameters, position))
-        if old.path_direction is not None:
-            step, new = _follow_path(sweep, old, new, step)
         due = jnp.where(step.wants_update & (new.iteration < HEURISTICS.last_update), new.iteration, new.next_update)
         new = new._replace(
             position=select(new.is_stale, new.position, step.point) if smooth else step.point,
@@ -173,25 +164,3 @@ def _guard_norms(sweep: Sweep, old: AutoState, new: AutoState) -> AutoState:
     failed = norm_falls_short(*squares(optax.tree.sub(new.image, old.position)), squares(new.image)[1])
     parameters = new.parameters._replace(safety=jnp.where(failed, NORM_GROWTH, 1) * new.parameters.safety)
     return new._replace(parameters=parameters, is_stale=new.is_stale | failed)
-
-
-def _follow_path(sweep: Sweep, old: AutoState, new: AutoState, step: Step) -> tuple[Step, AutoState]:
-    """Spend a warm start's second and third sweeps on the line along which the last solve moved.
-
-    Where solutions are piecewise linear in a parameter, Anderson's first step from those two lands on the answer.
-    """
-
-    def is_similar() -> Array:
-        """Whether the problem has changed about as much as it did last time."""
-        moves: list[PyTree] = [optax.tree.sub(new.image, old.position), old.path_direction]
-        change, length = (inner(move, sweep.metric(old.parameters, move)) for move in moves)
-        least, most = HEURISTICS.similar_change
-        return (change > least * length) & (change < most * length)
-
-    follows_path = run_if(old.iteration == 0, is_similar, old.follows_path)
-    is_first, is_second = (follows_path & (old.iteration == count) for count in range(2))
-    ahead = optax.tree.add_scale(old.position, jnp.where(is_first, *HEURISTICS.path_probes), old.path_direction)
-    # The warm start itself lies across a kink from the new answer, so its sweep is forgotten.
-    accelerator = step.accelerator.restarted(is_first)
-    step = step._replace(point=select(is_first | is_second, ahead, step.point), accelerator=accelerator)
-    return step, new._replace(follows_path=follows_path)

@@ -73,9 +73,5 @@ class Heuristics:
     smooth_reflection: float = 1.4  # a linearised smooth part leaves the map only 2/3-averaged, so less than 2
     restart_decays: tuple[float, float] = (0.2, 0.6)  # of the residual: enough, and enough once it has begun to rise
 
-    # Warm starts along a path
-    similar_change: tuple[float, float] = (1e-3, 100)  # the squared change of the problem, next to the last one's
-    path_probes: tuple[float, float] = (1.0, -0.3)  # two points on the last solve's line, which bracket the start
-
 
 HEURISTICS = Heuristics()

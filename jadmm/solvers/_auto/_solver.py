@@ -51,7 +51,6 @@ class Auto(Solver):
     newton: bool = static(default=True)
     working_set: bool = static(default=True)
 
-    _follows_paths: ClassVar[bool] = True
     _keeps_best: ClassVar[bool] = True
     _stop_status: ClassVar[Status] = Status.STALLED
     _check_intervals: ClassVar[tuple[int, int]] = (1, 25)
@@ -90,7 +89,7 @@ class Auto(Solver):
         return make_plan(form.reduced, scaling, form.sources(), x)
 
     def _method(self, problem: Problem, plan: AutoPlan) -> ADMM:
-        return ADMM(problem._program(), plan, self.acceleration, self.memory)
+        return ADMM(reformulate(problem._program()), plan, self.acceleration, self.memory)
 
 
 def _interior_cost(program: Program) -> float:

@@ -98,8 +98,6 @@ class AutoState(NamedTuple):
     iteration: Array
     next_update: Array
     is_stale: Array  # whether the factorisations must be redone before the next sweep
-    path_direction: Position | None  # how the solve that gave a warm start moved
-    follows_path: Array
 
 
 def updated(sweep: Sweep, old: AutoState, residuals: Array, always_restarts: bool) -> AutoState:
