@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import Module, Numeric, PyTree, cast, inner, real_dtype, replace, run_if, zeros
+from jadmm._core import Module, Numeric, PyTree, cast, forward_derivative, inner, real_dtype, replace, run_if, zeros
 from jadmm._linalg import Gram
 from jadmm._problem import Arrays, Group, Program
 from jadmm.functions import Function, Linear, Zero
@@ -80,7 +80,10 @@ class Tangent(Wrapper):
         return self.function._step_axes(ndim)
 
     def _prox(self, v: Array, step: Numeric) -> Array:
-        return self._pulled(_pullback(self, step), v, step)
+        """Forward mode is the quicker, as it has no sums where the prox broadcasts."""
+        prox, centre = (lambda v: self.function._prox(v, step)), self.x + step * self.subgradient
+        found = forward_derivative(prox, centre, v - step * self.tilt)
+        return self._pulled(_pullback(self, step), v, step) if found is None else found
 
     def _pulled(self, pullback: Callable[[Array], Arrays], v: Array, step: Numeric) -> Array:
         """The Jacobian is its own transpose, and `vjp` also accepts a prox with a custom VJP."""

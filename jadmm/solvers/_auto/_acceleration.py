@@ -84,7 +84,8 @@ class Anderson(Accelerator):
             return jax.tree.map(lambda a, b: jax.lax.dynamic_update_index_in_dim(a, b.ravel(), slot, 0), ring, entry)
 
         residuals, images = record(self.residuals, metric(residual)), record(self.images, image)
-        products = jax.tree.map(lambda a, b: (a @ b.conj()).real, residuals, flat)
+        # On a CPU a matrix product would wake other threads, which doubles the time for an image of 128 × 128.
+        products = jax.tree.map(lambda a, b: jnp.sum(a * b.conj(), 1).real, residuals, flat)
         row = jax.lax.stop_gradient(jnp.asarray(sum(jax.tree.leaves(products))))
         age = (slot - jnp.arange(length, dtype=slot.dtype)) % length
         newest, live = age == 0, age < jnp.minimum(self.count, length - 1)

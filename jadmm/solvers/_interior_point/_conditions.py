@@ -81,16 +81,19 @@ class Conditions:
         parts = zip(self.cones, point.pairs, point.inside, strict=True)
         return [cone.normal(pair.z) if v is None else v for cone, pair, v in parts]
 
-    def centred(self, values: Values, stiffness: Sequence[Array], mu: Numeric) -> InteriorIterate:
-        """The iterate with s∘z = μ that lies nearest to these values."""
-        (x, y, multipliers), pairs, inside = values, [], list[Array | None]()
-        for term, cone, u, v, own in zip(
-            self.terms, self.cones, self.arguments(x), multipliers, stiffness, strict=True
-        ):
-            point, normal, ratio = (u, v, own) if term.softness is None else (v, u - term.softness * v, 1 / own)
-            pairs.append(cone.centred(point, normal, ratio, mu))
-            inside.append(None if term.softness is None else v)
-        return InteriorIterate(x, y, pairs, inside)
+    def paired(self, values: Values) -> InteriorIterate:
+        """These values with their slacks, which may lie outside the cones."""
+        x, y, multipliers = values
+        parts = list(zip(self.terms, self.cones, self.arguments(x), multipliers, strict=True))
+        pairs = [cone.paired(*((u, v) if t.softness is None else (v, u - t.softness * v))) for t, cone, u, v in parts]
+        return InteriorIterate(x, y, pairs, [None if term.softness is None else v for term, _, _, v in parts])
+
+    def centred(self, point: InteriorIterate, stiffness: Sequence[Array], mu: Numeric) -> InteriorIterate:
+        """The nearest iterate with s∘z = μ."""
+        parts = zip(self.cones, point.pairs, point.inside, stiffness, strict=True)
+        return point._replace(
+            pairs=[cone.centred(pair, own if v is None else 1 / own, mu) for cone, pair, v, own in parts]
+        )
 
     def gap(self, point: InteriorIterate) -> tuple[Array, Array]:
         """⟨s, z⟩ over all cones, and their degree."""
@@ -102,7 +105,7 @@ class Conditions:
         """An iterate inside the cones, for what depends only on their structure."""
         x, y = zeros(self.form.unknown), zeros(self.form.multiplier)
         ones = [jnp.ones(term.argument.shape, x.dtype) for term in self.terms]
-        return self.centred((x, y, [term.argument for term in self.terms]), ones, 1.0)
+        return self.centred(self.paired((x, y, [term.argument for term in self.terms])), ones, 1.0)
 
     def primal_dual(self, point: InteriorIterate, steps: Arrays | None = None) -> PrimalDual:
         """An iterate as a point of the written program.

@@ -49,8 +49,12 @@ class Cone:
         """The set's outward normal that a multiplier stands for: minus the adjoint of `lift`."""
         raise NotImplementedError
 
-    def centred(self, u: Array, normal: Array, stiffness: Array, mu: Numeric) -> Pair:
-        """The pair with s∘z = μ that has the s − z / stiffness of a point and a normal."""
+    def paired(self, u: Array, normal: Array) -> Pair:
+        """The slack of a point and the multiplier of a normal, which may lie outside the cone."""
+        return Pair(self.slack(u), self.lift(-normal))
+
+    def centred(self, pair: Pair, stiffness: Array, mu: Numeric) -> Pair:
+        """The pair with s∘z = μ that has the same s − z / stiffness."""
         raise NotImplementedError
 
     def gap(self, pair: Pair) -> tuple[Array, Array]:
@@ -113,11 +117,14 @@ class Orthant(Cone):
     def normal(self, z: Array) -> Array:
         return z[1] - z[0]
 
-    def centred(self, u: Array, normal: Array, stiffness: Array, mu: Numeric) -> Pair:
+    def paired(self, u: Array, normal: Array) -> Pair:
         z = self.lift(-normal)
-        t = self.slack(u) - jnp.maximum(z, 0) / stiffness[None]
+        return Pair(self.slack(u), jnp.where(self.has_slack, jnp.maximum(z, 0), z))
+
+    def centred(self, pair: Pair, stiffness: Array, mu: Numeric) -> Pair:
+        t = pair.s - pair.z / stiffness[None]
         s, dual = (positive_root(side, mu / stiffness[None]) for side in (t, -t))
-        return Pair(jnp.where(self.has_slack, s, 0), jnp.where(self.has_slack, stiffness[None] * dual, z))
+        return Pair(jnp.where(self.has_slack, s, 0), jnp.where(self.has_slack, stiffness[None] * dual, pair.z))
 
     def gap(self, pair: Pair) -> tuple[Array, Array]:
         return pair.s * pair.z, self.has_slack.astype(pair.s.dtype)
@@ -200,9 +207,13 @@ class Lorentz(Cone):
     def normal(self, z: Split) -> Array:
         return -z.tail if isinstance(self.set, Balls) else -jnp.where(self.set.is_head, z.head, z.tail)
 
-    def centred(self, u: Array, normal: Array, stiffness: Array, mu: Numeric) -> Pair:
-        s, z, stiffness = self.slack(u), self.lift(-normal), self.evened(stiffness)
-        head = s.head - jnp.maximum(z.head, self.polar(z.tail)[0]) / stiffness
+    def paired(self, u: Array, normal: Array) -> Pair:
+        z = self.lift(-normal)
+        return Pair(self.slack(u), Split(jnp.maximum(z.head, self.polar(z.tail)[0]), z.tail))
+
+    def centred(self, pair: Pair, stiffness: Array, mu: Numeric) -> Pair:
+        (s, z), stiffness = pair, self.evened(stiffness)
+        head = s.head - z.head / stiffness
         size, unit = self.polar(s.tail - z.tail / stiffness)
 
         def mapped(sign: int, scale: Numeric) -> Split:
@@ -299,11 +310,11 @@ class Semidefinite(Cone):
     def normal(self, z: Array) -> Array:
         return -z
 
-    def centred(self, u: Array, normal: Array, stiffness: Array, mu: Numeric) -> Pair:
+    def centred(self, pair: Pair, stiffness: Array, mu: Numeric) -> Pair:
         stiffness = self.evened(stiffness)
-        values, vectors = _linalg.eigh(_hermitian_part(u + normal / stiffness))
+        values, vectors = _linalg.eigh(_hermitian_part(pair.s - pair.z / stiffness))
         s, z = (_from_spectrum(vectors, positive_root(side, mu / stiffness[..., 0])) for side in (values, -values))
-        return Pair(s, stiffness * z + (_hermitian_part(normal) - normal))
+        return Pair(s, stiffness * z + (pair.z - _hermitian_part(pair.z)))
 
     def gap(self, pair: Pair) -> tuple[Array, Array]:
         products = (pair.s.conj() * pair.z).real

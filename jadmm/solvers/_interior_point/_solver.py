@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import Numeric, divide, epsilon, replace, select, unfused
+from jadmm._core import Module, Numeric, divide, epsilon, finite_or, replace, run_if, select, static, unfused
 from jadmm._problem import PrimalDual, Problem, Program, Scaling, Status
 from jadmm.solvers._base import Method, Solver, Start
 from jadmm.solvers._interior_point._choice import cheapest_side
@@ -20,6 +20,8 @@ from jadmm.solvers._interior_point._form import ConicForm, primal_form, uncovere
 from jadmm.solvers._interior_point._system import Direction, NewtonSystem, Solve
 from jadmm.solvers._interior_point._units import InteriorPlan, Units
 
+START = 10.0  # the least slack and multiplier of a start, over its primal and its dual residual
+GUESSES = 7  # active-set steps from a warm start, of which the last is given up
 RIDGE = 4  # machine precisions of the diagonal
 # Rounding the data to single precision tilts their flat directions, those of x and of redundant constraints. So many
 # times that rounding damps both, until the relative μ has been small enough for a test and the test has failed.
@@ -40,14 +42,16 @@ class Style(NamedTuple):
         solves: With one factorisation: the predictor's and the correctors'.
         share: Of the way to the boundary, that a step may always take.
         lag: The relative KKT errors over the relative μ, before a test has measured that.
+        nearness: What takes the place of `START` while the active set is guessed.
     """
 
     solves: int
     share: float
     lag: float
+    nearness: float
 
 
-POLYHEDRAL, CURVED = Style(2, 0.99, 1e4), Style(3, 0.95, 1e2)
+POLYHEDRAL, CURVED = Style(2, 0.99, 1e4, 1e-4), Style(3, 0.95, 1e2, 0.1)
 
 
 class InteriorProgress(NamedTuple):
@@ -62,14 +66,16 @@ class InteriorProgress(NamedTuple):
     idle: Numeric = 0.0  # steps since one of those three fell
     move: Numeric = 0.0  # of x in the last step, next to the size that the data suggest
     limit: Numeric = 0.0  # on μ and on the sizes, beyond which the iterates have diverged
+    guesses: Numeric = 0.0  # active-set steps that are left
 
 
-class InteriorState(NamedTuple):
+class InteriorState(Module):
     """`numbers` holds the `InteriorProgress` as one vector, which one kernel updates."""
 
     point: InteriorIterate
     numbers: Array
     inner_iterations: Array
+    is_warm: bool = static()
 
     @property
     def progress(self) -> InteriorProgress:
@@ -122,16 +128,21 @@ class Mehrotra(Method[InteriorState]):
         self.units = Units(self.conditions, plan)
 
     def init(self, point: PrimalDual, start: Start | None) -> InteriorState:
-        (first, mu), program = self.units.start(point, start is not None, self.last_mu), self.form.program
+        program, first = self.form.program, self.units.iterate(point)
+        is_warm = start is not None and self.form.is_quadratic  # a full step may leave another term's domain
+        share = self.style.nearness if is_warm else START
+        first, mu = self.units.central(first, self.units.distances(first), share, self.last_mu)
         damping = DAMPING * program.rounding * (self.last_mu == 0) if program.layout.is_widened else 0
-        progress = InteriorProgress(mu, RIDGE * epsilon(mu.dtype), damping)
-        return InteriorState(first, jnp.array(progress, mu.dtype), jnp.zeros((), np.int32))
+        progress = InteriorProgress(mu, RIDGE * epsilon(mu.dtype), damping, guesses=GUESSES * is_warm)
+        return InteriorState(first, jnp.array(progress, mu.dtype), jnp.zeros((), np.int32), is_warm)
 
     def step(self, state: InteriorState) -> InteriorState:
         point, old = state.point, state.progress
         residuals, sizes = unfused(self.conditions.residuals(point)), self.units.sizes(point)
         system = self.units.system(point, sizes, old.damping)
-        found, length = self._corrected(system, system.solver(self.plan.side, old.ridge), residuals, point, old.mu)
+        solves = jnp.where(old.guesses > 0, 1, self.style.solves) if state.is_warm else self.style.solves
+        solve = system.solver(self.plan.side, old.ridge)
+        found, length = self._corrected(system, solve, solves, residuals, point, old.mu)
         length = system.safe_length(point.x, found.change.x, length)
         new = optax.tree.add_scale(point, length, found.change)
         mu = divide(*self.conditions.gap(new), old.mu * (1 - length + LEAST_SHARE))
@@ -140,9 +151,28 @@ class Mehrotra(Method[InteriorState]):
         mu, length = select(is_sound, (mu, length), (old.mu, 0))
         progress = self._progress(old, mu, length, self.units.errors(residuals), sizes)
         progress = progress._replace(move=length * jnp.max(jnp.abs(found.change.x) / self.units.x) / self.plan.size)
-        return InteriorState(
-            select(is_sound, new, point), jnp.stack(progress), state.inner_iterations + found.inner_iterations
-        )
+        following = select(is_sound, new, point), jnp.stack(progress)
+        if state.is_warm:
+            following = run_if(old.guesses > 0, lambda: self._guessed(point, found.change, old, sizes), following)
+        return InteriorState(*following, state.inner_iterations + found.inner_iterations, state.is_warm)
+
+    def _guessed(
+        self, point: InteriorIterate, change: InteriorIterate, old: InteriorProgress, sizes: Array
+    ) -> tuple[InteriorIterate, Array]:
+        """An active-set step: the whole predictor, and then the nearest pairs with a tiny μ.
+
+        It lands on the solution if the active set was right. After the last of these the method starts afresh.
+        Hintermüller, Ito and Kunisch, "The primal-dual active set strategy as a semismooth Newton method".
+        """
+        new, is_going = jax.tree.map(finite_or, optax.tree.add(point, change)), old.guesses > 1
+        values = optax.tree.scale(is_going.astype(old.mu.dtype), (new.x, new.y, self.conditions.multipliers(new)))
+        # On a curved cone the step leaves slacks that do not fit its x.
+        new = select(self.form.is_polyhedral and is_going, new, self.conditions.paired(values))
+        distances = self.units.distances(new)
+        new, mu = self.units.central(new, distances, jnp.where(is_going, self.style.nearness, START))
+        error = jnp.where(is_going, jnp.max(distances / sizes) / self.style.lag, np.inf)
+        move = jnp.max(jnp.abs(change.x) / self.units.x) / self.plan.size
+        return new, jnp.array(old._replace(mu=mu, error=error, move=move, guesses=old.guesses - 1), mu.dtype)
 
     def _progress(
         self, old: InteriorProgress, mu: Array, length: Array, errors: Array, sizes: Array
@@ -162,10 +192,16 @@ class Mehrotra(Method[InteriorState]):
         return InteriorProgress(mu, ridge, damping, length, error, least_error, primal, dual, idle, limit=limit)
 
     def _corrected(
-        self, system: NewtonSystem, solve: Solve, residuals: Residuals, point: InteriorIterate, mu: Array
+        self,
+        system: NewtonSystem,
+        solve: Solve,
+        solves: Numeric,
+        residuals: Residuals,
+        point: InteriorIterate,
+        mu: Array,
     ) -> tuple[Direction, Array]:
         """The last corrector that did not shorten the step, and the length to take along it."""
-        (solves, share, _), scalings = self.style, [term.scaling for term in system.terms]
+        share, scalings = self.style.share, [term.scaling for term in system.terms]
         to_go = jnp.maximum(1 - self.last_mu / mu, 0)  # of the predictor's way to μ = 0
 
         def correct(turn: Array, last: tuple[Direction, Array]) -> tuple[Direction, Array]:
@@ -180,7 +216,9 @@ class Mehrotra(Method[InteriorState]):
             new = unfused(new._replace(inner_iterations=found.inner_iterations + new.inner_iterations))
             longest = system.longest(new, 1 / share)
             following = new, jnp.stack([longest, jnp.where(turn == 0, longest, lengths[1])])
-            return following if solves == 2 else select((turn < 2) | (longest >= lengths[0]), following, last)
+            return (
+                following if self.style.solves == 2 else select((turn < 2) | (longest >= lengths[0]), following, last)
+            )
 
         blank = optax.tree.zeros_like(point)
         first = Direction(blank, [PairStep(pair, pair) for pair in blank.pairs], jnp.zeros((), np.int32))

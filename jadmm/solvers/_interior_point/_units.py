@@ -8,20 +8,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array
 
-from jadmm._core import Numeric, PyTree, divide, epsilon, finite_or, like, select, squared, unfused, zeros
+from jadmm._core import Numeric, PyTree, divide, epsilon, finite_or, like, squared, unfused, zeros
 from jadmm._problem import Arrays, Group, PrimalDual, Program, Scaling
-from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, Residuals, Values
+from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, Residuals
 from jadmm.solvers._interior_point._form import conic_of, subgradient
 from jadmm.solvers._interior_point._system import NewtonSystem, Proximal, Side
 from jadmm.solvers._parts._diagonals import pad, probed_squares
 from jadmm.solvers._parts._equilibration import equilibrated
 
-START = 10.0  # the least slack and multiplier of a start, over its primal and its dual residual
 NEAREST_START = 0.5  # a power of the precision: the least residual that a start counts as having
-WARM = 0.1  # a start with a larger share of the origin's primal residual only misleads
 # Powers of the precision. The factorised matrix holds one proximal term's inverse, whose rounding acts as the other.
 INVERTED_PROXIMAL, MARGIN = 0.55, 0.7
 
@@ -112,13 +109,13 @@ class Units:
         )
         return NewtonSystem(self.conditions, is_dual, point, proximal)
 
-    def values(self, point: PrimalDual) -> Values:
-        """x, y and the terms' multipliers, at a point of the program."""
+    def iterate(self, point: PrimalDual) -> InteriorIterate:
+        """A point of the program with its terms' slacks and multipliers."""
         form = self.conditions.form
         point = form.form.restrict(point)
         pulls = form.program.adjoint(point.dual)
         multipliers = [v for index, x in enumerate(point.x) for v in self._multipliers(index, x, -pulls[index])]
-        return form.flat(point.x), form.flat_rows(point.dual), form.joined(multipliers)
+        return self.conditions.paired((form.flat(point.x), form.flat_rows(point.dual), form.joined(multipliers)))
 
     def _multipliers(self, index: int, x: Array, pull: Array) -> list[Array]:
         """Those of a group's terms that share equally what its gradient leaves of the `pull` on it."""
@@ -130,18 +127,17 @@ class Units:
         gains = transposed([slope.conj() for slope in slopes])[0].real
         return _slopes(group, divide(finite_or(pull - subgradient(group, x, blank)), gains))
 
-    def start(self, point: PrimalDual, is_warm: bool, least: Numeric) -> tuple[InteriorIterate, Array]:
-        """A central iterate near a point, and its μ, which is as large as the point's residuals call for."""
-        conditions, size = self.conditions, self.plan.size
+    def distances(self, point: InteriorIterate) -> Array:
+        """The primal and the dual residual at a point that may lie outside the cones."""
+        conditions = self.conditions
+        errors = self.errors(conditions.residuals(conditions.centred(point, self.stiffness, 0.0)))
+        return jnp.maximum(errors, jnp.minimum(errors[::-1], self.plan.size))
 
-        def with_errors(values: Values) -> tuple[Values, Array]:
-            errors = self.errors(conditions.residuals(conditions.centred(values, self.stiffness, 0.0)))
-            return values, jnp.maximum(errors, jnp.minimum(errors[::-1], size))
-
-        values, errors = with_errors(self.values(point))
-        if is_warm and conditions.form.is_quadratic:  # other smooth terms may be undefined at the origin
-            cold = with_errors(optax.tree.zeros_like(values))
-            values, errors = select(errors[0] < WARM * cold[1][0], (values, errors), cold)
-        primal, dual = START * jnp.maximum(errors, epsilon(size.dtype) ** NEAREST_START * size)
+    def central(
+        self, point: InteriorIterate, distances: Array, share: Numeric, least: Numeric = 0.0
+    ) -> tuple[InteriorIterate, Array]:
+        """The central iterate near a point, and its μ. Its slacks are at least this `share` of the `distances`."""
+        size = self.plan.size
+        primal, dual = share * jnp.maximum(distances, epsilon(size.dtype) ** NEAREST_START * size)
         stiffness, mu = [own * (dual / primal) for own in self.stiffness], jnp.maximum(primal * dual, least)
-        return conditions.centred(values, stiffness, mu), mu
+        return self.conditions.centred(point, stiffness, mu), mu
