@@ -7,7 +7,7 @@ from jadmm._derivatives import Backward
 from jadmm._expressions import Constraint, Expression, Term, Variable, concatenate, minimize
 from jadmm._optimality import kkt_residuals
 from jadmm._problem import AtLeast, AtMost, Block, Problem, Solution, Status, stack
-from jadmm._solve import ConvergenceWarning, complete_factored, plot, solve
+from jadmm._solve import ConvergenceWarning, Setup, cold_start, complete_factored, plot, prepare, solve, solve_path
 from jadmm.functions._check import check_prox
 from jadmm.operators._check import check_adjoint
 
@@ -22,12 +22,14 @@ __all__ = [
     "ConvergenceWarning",
     "Expression",
     "Problem",
+    "Setup",
     "Solution",
     "Status",
     "Term",
     "Variable",
     "check_adjoint",
     "check_prox",
+    "cold_start",
     "complete_factored",
     "concatenate",
     "functions",
@@ -37,8 +39,10 @@ __all__ = [
     "models",
     "operators",
     "plot",
+    "prepare",
     "save",
     "solve",
+    "solve_path",
     "solve_with_checkpoints",
     "solvers",
     "stack",

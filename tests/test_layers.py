@@ -7,8 +7,8 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    *("_core", "_linalg", "_parallel", "operators", "functions", "_problem", "_expressions", "models"),
-    *("solvers", "_optimality", "_derivatives", "_solve", "_checkpoint", "cvxpy"),
+    *("_core", "_linalg", "_parallel", "operators", "functions", "_problem", "_expressions"),
+    *("solvers", "_optimality", "_derivatives", "_solve", "models", "_checkpoint", "cvxpy"),
 ]
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(path.read_bytes())

@@ -12,7 +12,7 @@ from jadmm._problem._solution import History, Restart
 
 def solution(iterations, solver="Auto", scale=1.0):
     values = np.where(np.arange(6) < iterations, scale * 0.5 ** np.arange(6), np.nan)
-    history, zero = History(-values, values, 2 * values, 3 * values), np.zeros(())
+    history, zero = History(-values, values, 2 * values, 3 * values, 4 * values, {}), np.zeros(())
     numbers = np.int32(0), np.int32(iterations), np.int32(0), zero, zero, zero, zero
     return Solution([zero], zero, *numbers, history, Restart(None, solver), ((0,), (None,)))
 

@@ -21,7 +21,7 @@ from jadmm._expressions import as_result, as_start, as_written, is_split_like
 from jadmm._optimality import Errors, Goal, default_tolerance, errors_of
 from jadmm._parallel import automatic_axes
 from jadmm._problem import History, Problem, Solution, Status
-from jadmm._solve import Task, checked, solve_in_python, warn_unless_converged, watching, with_start
+from jadmm._solve import Task, blank_history, checked, solve_in_python, warn_unless_converged, watching, with_start
 
 
 def solve_with_checkpoints(
@@ -34,7 +34,7 @@ def solve_with_checkpoints(
     gap: float | Array | None = None,
     max_iter: int = 10_000,
     init: PyTree = None,
-    history: bool = False,
+    history: bool | Callable[[PyTree], dict[str, Array]] = False,
     progress: bool = False,
     precision: Literal["single", "double"] | None = None,
 ) -> Solution:
@@ -75,7 +75,11 @@ def solve_with_checkpoints(
     if earlier is not None and earlier.status.ndim:
         raise _directory.CheckpointError(f"the checkpoint at {directory} holds a batch of solutions")
     fits = earlier is not None and is_split_like(problem, earlier)
-    if earlier is not None and fits and (solution := _if_finished(problem, earlier.split, task, max_iter, history)):
+    if (
+        earlier is not None
+        and fits
+        and (solution := _if_finished(problem, earlier.split, task, max_iter, bool(history)))
+    ):
         warn_unless_converged(solution)
         return as_written(problem, solution)
 
@@ -116,10 +120,11 @@ def _if_finished(problem: Problem, stored: Solution, task: Task, max_iter: int, 
     status = Status.CONVERGED if is_converged and meets else Status.MAX_ITERATIONS
     if status != Status.CONVERGED and stored.iterations < max_iter:
         return None
-    records = _records(stored, max(max_iter, int(stored.iterations))) if history else None
-    return replace(
-        stored, status=to_jax(np.int32(status)), history=records and History(*map(to_jax, records)), **figures
-    )
+    records, length = None, max(max_iter, int(stored.iterations))
+    if history:
+        blank = blank_history(length, stored.objective.dtype, task.metrics, task.problem)
+        records = _starting_with(blank, stored.history, length)
+    return replace(stored, status=to_jax(np.int32(status)), history=records, **figures)
 
 
 @Stage
@@ -130,19 +135,23 @@ def _assessed(problem: Problem, x: PyTree, dual: PyTree, goal: Goal) -> tuple[Ar
         return goal.distance(errors) <= goal.tol, {"objective": problem.objective(x), **figures}
 
 
-def _records(solution: Solution, length: int) -> list[np.ndarray]:
-    """The history at another length, with NaN for whatever was not recorded."""
-    records = np.full((len(History._fields), length), np.nan, solution.objective.dtype)
-    for record, values in zip(records, solution.history or (), strict=False):
-        record[: len(values)] = np.asarray(values)[:length]
-    return list(records)
+def _starting_with(history: History, earlier: History | None, count: int) -> History:
+    """`history` with its first entries, up to `count`, from the curves that an earlier one has too."""
+    known = dict(jax.tree.leaves_with_path(earlier))
+
+    def filled(path: Any, curve: Array) -> Array:
+        whole = np.array(curve)
+        if (old := known.get(path)) is not None and old.shape[1:] == whole.shape[1:]:
+            whole[: min(count, len(old))] = np.asarray(old)[:count]
+        return to_jax(whole)
+
+    return jax.tree.map_with_path(filled, history)
 
 
 def _joined(earlier: Solution, later: Solution) -> Solution:
     """`later`, counting the iterations of the solve that it resumed."""
     done = int(earlier.iterations)
-    history = later.history and History(
-        *(to_jax(np.concatenate(parts)) for parts in zip(_records(earlier, done), later.history, strict=True))
-    )
+    longer = jax.tree.map(lambda a: np.concatenate([np.full((done, *a.shape[1:]), np.nan, a.dtype), a]), later.history)
+    history = longer and _starting_with(longer, earlier.history, done)
     inner = later.inner_iterations + int(earlier.inner_iterations)
     return replace(later, iterations=later.iterations + done, inner_iterations=inner, history=history)

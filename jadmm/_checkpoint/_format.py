@@ -32,7 +32,7 @@ from jadmm._problem import (
 
 # Written out, because the stored names must not follow a change to the classes.
 NUMBERS = ("status", "iterations", "inner_iterations", "objective", "primal_residual", "dual_residual", "penalty")
-RECORDS = ("objective", "primal_residual", "dual_residual", "penalty")
+RECORDS = ("objective", "primal_residual", "dual_residual", "penalty", "gap")
 
 
 def save(path: str | os.PathLike[str], solution: Solution, problem: Problem | None = None) -> None:
@@ -105,6 +105,8 @@ def store(path: Path, solution: Solution, identity: dict[str, str] | None) -> No
         "dual": stored("dual", solution.split.dual),
         "domain_dual": stored("domain_dual", restart and restart.normals),
     }
+    if solution.history and solution.history.metrics:
+        contents["metrics"] = stored("history_metric", solution.history.metrics)
     if isinstance(solution, WrittenSolution):
         contents["written"] = {"variables": list(solution.x), "dual": stored("written_dual", solution.dual, True)}
         contents["written"] |= {"x": stored("written_x", solution._rows)} if solution._rows else {}
@@ -131,12 +133,16 @@ def _solution(
     blocks = tuple(x) if isinstance(x, dict) else tuple(range(len(x)))
     order = blocks, tuple(dual) if isinstance(dual, dict) else (None,)
     x, dual, normals = jax.tree.map(arrays.get, (x, dual, normals))
-    status, has_history = arrays["status"], "history_objective" in arrays
+    status, history = arrays["status"], None
+    if (first := arrays.get("history_objective")) is not None:
+        unknown = to_jax(np.full(first.shape, np.nan, first.dtype))  # releases before 0.3 recorded no gap
+        metrics = decode(manifest.get("metrics"), arrays.__getitem__) or {}
+        history = History(**{name: arrays.get(f"history_{name}", unknown) for name in RECORDS}, metrics=metrics)
     solution = Solution(
         _x=x,
         _dual=dual,
         **{name: arrays[name] for name in NUMBERS},
-        history=History(**{name: arrays[f"history_{name}"] for name in RECORDS}) if has_history else None,
+        history=history,
         state=manifest["solver"] and Restart(normals, manifest["solver"]),
         _order=order,
         # Releases before 0.2 stored no gap.

@@ -4,7 +4,15 @@ from jadmm._expressions._affine import Constraint, Expression, Term, Variable, c
 from jadmm._expressions._maps import AffineMap
 from jadmm._expressions._minimize import minimize
 from jadmm._expressions._sparse_rows import SparseRows
-from jadmm._expressions._translation import as_result, as_split, as_start, as_written, is_split_like
+from jadmm._expressions._translation import (
+    as_result,
+    as_split,
+    as_start,
+    as_written,
+    is_split_like,
+    split_start,
+    written_x,
+)
 
 __all__ = [
     "AffineMap",
@@ -20,4 +28,6 @@ __all__ = [
     "concatenate",
     "is_split_like",
     "minimize",
+    "split_start",
+    "written_x",
 ]

@@ -13,7 +13,7 @@ from jax import Array
 from jadmm._core import PyTree, Shape, Stage, is_traced, namespace, on_host, own_settings, replace, to_array
 from jadmm._expressions._multipliers import RowMultiplier
 from jadmm._parallel import per_device
-from jadmm._problem import Problem, Reading, Solution, Status, WrittenSolution
+from jadmm._problem import Problem, Reading, Solution, Statement, Status, WrittenSolution
 
 
 def as_written(problem: Problem, solution: Solution) -> Solution:
@@ -34,15 +34,31 @@ def as_written(problem: Problem, solution: Solution) -> Solution:
         if is_traced(statement.constant):  # `minimize` has checked any other
             status = jnp.where(jnp.isfinite(statement.constant), solution.status, Status.NON_FINITE.value)
             solution = replace(solution, status=status)
-    batch, duals, variables = solution.status.shape, dict[int, Array](), dict[str, Array]()
+    batch, duals = solution.status.shape, dict[int, Array]()
     for multiplier, shares in zip(multipliers, statement.shares, strict=True):
         positions, shapes = zip(*shares, strict=True)
         duals |= zip(positions, _pieces(multiplier, batch, shapes), strict=True)
-    for name, members in statement.stacks:
-        stack = solution.x[name]
-        variables |= zip(members, _pieces(stack, batch, [stack.shape[len(batch) + 1 :]] * len(members)), strict=True)
     written = statement.by_constraint([duals[position] for position in range(len(duals))])
-    return WrittenSolution.of(solution, statement.variables, written, variables)
+    return WrittenSolution.of(solution, statement.variables, written, _unstacked(statement, solution.x, batch))
+
+
+def _unstacked(statement: Statement, x: Mapping[str, Array], batch: Shape) -> dict[str, Array]:
+    """The variables that are rows of a block."""
+    variables = dict[str, Array]()
+    for name, members in statement.stacks:
+        variables |= zip(
+            members, _pieces(x[name], batch, [x[name].shape[len(batch) + 1 :]] * len(members)), strict=True
+        )
+    return variables
+
+
+def written_x(problem: Problem, blocks: Sequence[Array]) -> PyTree:
+    """The user's x, from the blocks of `problem._solved`."""
+    x = problem._shifted(problem._layout.unpack(blocks), None, -1.0)[0]
+    if (statement := problem._statement) is None:
+        return x
+    x |= _unstacked(statement, x, ())
+    return {name: x[name] for name in statement.variables}
 
 
 def _pieces(array: Array, batch: Shape, shapes: Sequence[Shape]) -> list[Array]:
@@ -78,7 +94,7 @@ def _read(problem: Problem, x: Mapping[str, Array], dual: Mapping[str, Array]) -
 
 def as_start(problem: Problem, init: PyTree) -> PyTree:
     """`init` for `problem._solved`."""
-    start = _split_start(problem, init)
+    start = split_start(problem, init)
     if start is None or not problem._centred:
         return start
     if isinstance(start, Solution):
@@ -86,7 +102,7 @@ def as_start(problem: Problem, init: PyTree) -> PyTree:
     return problem._shifted(start, None, 1.0, "init")[0]
 
 
-def _split_start(problem: Problem, init: PyTree) -> PyTree:
+def split_start(problem: Problem, init: PyTree) -> PyTree:
     """Of a solution that was split in another way, only the variables carry over."""
     statement = problem._statement
     if init is None or (statement is None and not isinstance(init, WrittenSolution)):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._core import Module, PyTree, exportable, is_traced, static
+from jadmm._core import Module, PyTree, exportable, is_traced, replace, static
 
 
 class Status(enum.IntEnum):
@@ -53,12 +53,17 @@ ADVICE = {
 
 @exportable
 class History(NamedTuple):
-    """One entry per iteration, in arrays of length `max_iter`. Entries after the last iteration are NaN."""
+    """One entry per iteration, in arrays of length `max_iter`. Entries after the last iteration are NaN.
+
+    `metrics` has what a function that was passed as `history` returned, by name.
+    """
 
     objective: Array
     primal_residual: Array
     dual_residual: Array
     penalty: Array
+    gap: Array
+    metrics: dict[str, Array]
 
 
 @exportable
@@ -132,6 +137,22 @@ class Solution(Module):
     def split(self) -> Solution:
         """For a problem from `minimize`, the solution with all the blocks and rows that printing the problem shows."""
         return Solution(**{field.name: getattr(self, field.name) for field in dataclasses.fields(Solution)})
+
+    def shift(self, horizon: int, axis: int = 0) -> Self:
+        """A plan one time step later, as the start of the next solve. Its last step is repeated.
+
+        That moves every variable and multiplier that has `horizon` entries along `axis`, or one more or fewer.
+        """
+        batch = self.status.ndim
+
+        def later(array: Array) -> Array:
+            along = axis + batch if axis >= 0 else axis + array.ndim
+            if not batch <= along < array.ndim or abs((length := array.shape[along]) - horizon) > 1:
+                return array
+            return jnp.take(array, np.minimum(np.arange(1, length + 1), length - 1), along, mode="clip")
+
+        names = ["_x", "_dual", "_multipliers", "_rows", *["state"] * isinstance(self.state, Restart)]
+        return replace(self, **{name: jax.tree.map(later, vars(self)[name]) for name in names if name in vars(self)})
 
     def __getitem__(self, index: Any) -> Self:
         """The instances of a batch that NumPy's indexing picks."""

@@ -17,6 +17,7 @@ from jadmm._core import Numeric, PyTree, epsilon, is_traced, known, namespace, r
 from jadmm._optimality import Assessment, Mark, Monitor
 from jadmm._problem import History, PrimalDual, Solution, Status
 from jadmm._solve import _progress, _stages
+from jadmm._solve._setup import KeptPlan
 from jadmm._solve._stages import RUNNING, Limits, Pause, Phase
 from jadmm._solve._task import Task
 from jadmm.solvers import Auto, Newton
@@ -71,17 +72,19 @@ class LoopState(NamedTuple):
     best: Tested | None
 
 
-def iterate(task: Task, start: Start | None, watch: Watch, is_trial: bool = False) -> Solution:
+def iterate(
+    task: Task, start: Start | None, watch: Watch, kept: KeptPlan | None = None, is_trial: bool = False
+) -> Solution:
     """Solve the task's problem as it is. A trial ends where it would need the certificates or a fallback."""
     with np.errstate(all="ignore"):
-        loop = Loop(task, start, watch, is_trial)
+        loop = Loop(task, start, watch, kept, is_trial)
         return loop.solution(repeat(lambda state: state.status == RUNNING, loop.round, loop.begin()))
 
 
 class Loop:
-    def __init__(self, task: Task, start: Start | None, watch: Watch, is_trial: bool) -> None:
+    def __init__(self, task: Task, start: Start | None, watch: Watch, kept: KeptPlan | None, is_trial: bool) -> None:
         self.task, self.start, self.watch, self.is_trial = task, start, watch, is_trial
-        self.solvers, self.scaling, self.first, status, self.penalty = _stages.prepare(task, start)
+        self.solvers, self.scaling, self.first, status, self.penalty = _stages.prepare(task, start, kept)
         self.is_traced, self.xp = is_traced(status), namespace(status)
         self.soundness, self.goal, self.max_iter = known((status, task.goal, task.max_iter))
         self.precision = self.goal.tol.dtype
@@ -151,8 +154,9 @@ class Loop:
         """The state after the steps of the first method or of the fallback, up to the next test."""
         xp, solver, last = self.xp, self.solvers[number], state.pause
         (shortest, usual), done = solver._check_intervals, last.iteration - state.monitor.began
-        shortest = shortest if self.start is not None else max(shortest, FIRST_COLD_CHECK)
-        interval = xp.clip(xp.clip(3 * done, shortest, max(shortest, usual)), done // 10, LONGEST_INTERVAL)
+        is_cold = self.start is None or known(self.start.is_blank)
+        shortest = select(is_cold, np.int32(max(shortest, FIRST_COLD_CHECK)), np.int32(shortest))
+        interval = xp.clip(xp.maximum(xp.minimum(3 * done, usual), shortest), done // 10, LONGEST_INTERVAL)
         end = xp.where(self.soundness == RUNNING, xp.minimum(last.iteration + 2 * interval, self.max_iter), 0)
         limits = state.limits._replace(iterations=xp.stack([last.iteration, last.iteration + interval, end]))
         plan, own = state.fallback if number else (self.first.plan, state.first)

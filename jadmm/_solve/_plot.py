@@ -16,7 +16,7 @@ MOST_LABELS = 12  # a longer legend would hide the curves
 
 def plot(
     solutions: Solution | Sequence[Solution] | Mapping[Any, Solution],
-    quantities: str | Sequence[str] = ("primal_residual", "dual_residual", "objective"),
+    quantities: str | Sequence[str] | None = None,
     *,
     axes: Any = None,
 ) -> Any:
@@ -25,7 +25,8 @@ def plot(
     Args:
         solutions: A solution from `solve(..., history=True)`, a list of them, or a dict of them by
             label. A batch gives a curve for each instance.
-        quantities: Any of "primal_residual", "dual_residual", "objective" and "penalty".
+        quantities: Any of "primal_residual", "dual_residual", "objective", "gap" and "penalty", or the names of your
+            own metrics. By default the first three, and the metrics that all the solutions have.
         axes: Matplotlib axes to draw on, one for each quantity. By default a new figure has them.
 
     Returns:
@@ -36,10 +37,17 @@ def plot(
         >>> [panel.get_ylabel() for panel in plot(solution).axes]
         ['primal residual', 'dual residual', 'objective']
     """
-    quantities = [quantities] if isinstance(quantities, str) else list(quantities)
-    if not quantities or not set(quantities) <= set(History._fields):
-        raise ValueError(f"quantities must be among {list(History._fields)}, not {quantities}")
     curves = [curve for label, solution in _labelled(solutions) for curve in _curves(label, solution)]
+    shared = [name for name in curves[0][1] if all(name in own for _, own in curves)] if curves else []
+    default = [
+        "primal_residual",
+        "dual_residual",
+        "objective",
+        *(name for name in shared if name not in History._fields),
+    ]
+    quantities = default if quantities is None else [quantities] if isinstance(quantities, str) else list(quantities)
+    if not quantities or not set(quantities) <= set(shared):
+        raise ValueError(f"quantities must be among {shared}, not {quantities}")
     if axes is None:
         pyplot = import_extra("matplotlib.pyplot", "plot", "jadmm.plot")
         _, axes = pyplot.subplots(1, len(quantities), figsize=(4 * len(quantities), 3.2), layout="constrained")
@@ -47,10 +55,12 @@ def plot(
     if len(panels) != len(quantities):
         raise ValueError(f"{len(quantities)} quantities need as many axes, not {len(panels)}")
     for panel, quantity in zip(panels, quantities, strict=True):
-        series = [getattr(history, quantity) for _, history in curves]
+        series = [own[quantity].reshape(len(own[quantity]), -1) for _, own in curves]
         for (label, _), values in zip(curves, series, strict=True):
-            panel.plot(np.arange(1, len(values) + 1), values, label=label, marker="." if len(values) == 1 else None)
-        if quantity != "objective" and any((values > 0).any() for values in series):
+            lines = panel.plot(np.arange(1, len(values) + 1), values, marker="." if len(values) == 1 else None)
+            lines[0].set_label(label)
+        signs = np.concatenate([np.sign(values).ravel() for values in series])
+        if quantity != "objective" and 1 in signs and -1 not in signs:
             panel.set_yscale("log")
         panel.set(xlabel="iteration", ylabel=quantity.replace("_", " "))
     if len(curves) <= MOST_LABELS:
@@ -70,13 +80,14 @@ def _labelled(solutions: Any) -> list[tuple[str, Solution]]:
     return [(name if names.count(name) == 1 else f"{name} {i}", entries[i]) for i, name in enumerate(names)]
 
 
-def _curves(label: str, solution: Solution) -> Iterator[tuple[str, History]]:
-    """The history of each instance, up to its last iteration."""
+def _curves(label: str, solution: Solution) -> Iterator[tuple[str, dict[str, np.ndarray]]]:
+    """The curves of each instance, up to its last iteration."""
     if solution.history is None:
         raise ValueError(f"{label!r} has no history to plot: solve with history=True")
     if is_traced(solution):
         raise TypeError("plot needs concrete values: call it outside jit, vmap and grad")
-    iterations, arrays = jax.device_get((solution.iterations, solution.history))
+    iterations, history = jax.device_get((solution.iterations, solution.history))
+    arrays = {name: curve for name, curve in history._asdict().items() if name != "metrics"} | history.metrics
     for index in np.ndindex(np.shape(iterations)):
-        history = History(*(array[index][: iterations[index]] for array in arrays))
-        yield f"{label} {list(index)}" if index else label, history
+        curves = {name: array[index][: iterations[index]] for name, array in arrays.items()}
+        yield f"{label} {list(index)}" if index else label, curves

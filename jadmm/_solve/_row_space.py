@@ -70,7 +70,7 @@ class RowSpace:
         return operator.A.T if self.axis else operator.A
 
 
-def _row_spaces(problem: Problem) -> tuple[RowSpace, ...]:
+def possible_row_spaces(problem: Problem) -> tuple[RowSpace, ...]:
     """Those that the problem's structure allows, each as wide as its operators' shapes could make it."""
     spaces = []
     for position, group in enumerate(problem._groups if problem._has_lone_blocks else ()):
@@ -95,10 +95,12 @@ class InRowSpaces(Module):
     def restrict(self, start: Start) -> Start:
         return replace(start, x=self._mapped(start.x, True))
 
+    def original(self, x: Arrays) -> Arrays:
+        return self._mapped(x, False)
+
     def recover(self, solution: Solution) -> Solution:
         layout = self.reduced._layout
-        x = layout.by_block(self._mapped(tuple(layout.in_order(solution._x, "x")), False))
-        return replace(solution, _x=x)
+        return replace(solution, _x=layout.by_block(self.original(tuple(layout.in_order(solution._x, "x")))))
 
     def _mapped(self, x: Arrays, to_coordinates: bool) -> Arrays:
         for space, basis in zip(self.spaces, self.bases, strict=True):
@@ -109,7 +111,7 @@ class InRowSpaces(Module):
 def in_row_spaces(problem: Problem) -> InRowSpaces | None:
     """The reduction to the spaces that pay, if there are any. A traced solve cannot know the data's ranks."""
     kept = {}
-    for space in _row_spaces(problem):
+    for space in possible_row_spaces(problem):
         if space.pays or not is_traced(problem):
             directions, rank = _directions(space, problem)
             if (narrow := space if is_traced(rank) else space.narrowed(int(rank))).pays:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax
-import numpy as np
 from jax import Array
 
 from jadmm._core import PyTree, Stage, cast, is_eager, is_traced, own_settings, replace, with_double
@@ -26,15 +25,19 @@ from jadmm._parallel import (
 )
 from jadmm._problem import ADVICE, History, Problem, Solution, Status
 from jadmm._solve import _progress
+from jadmm._solve._history import blank_history
 from jadmm._solve._loop import Watch
 from jadmm._solve._presolve import presolved
+from jadmm._solve._setup import Setup
 from jadmm._solve._task import (
     Task,
+    as_given,
     checked,
     in_double,
     in_single,
     typed_like,
     with_backward,
+    with_setup,
     with_smoothing,
     with_start,
 )
@@ -55,7 +58,8 @@ def solve(
     gap: float | Array | None = None,
     max_iter: int | Array = MAX_ITER,
     init: PyTree = None,
-    history: bool = False,
+    setup: Setup | None = None,
+    history: bool | Callable[[PyTree], dict[str, Array]] = False,
     progress: bool = False,
     precision: Literal["single", "double"] | None = None,
     smoothing: float | Array | None = None,
@@ -72,7 +76,9 @@ def solve(
             within it too. For when the objective matters and the last digits of `x` do not.
         max_iter: The most iterations to take.
         init: An earlier `Solution`, or values shaped like `solution.x`.
-        history: Whether to record the objective, residuals and penalty at every iteration.
+        setup: What `prepare` returned for a problem of this structure.
+        history: Whether to record the objective, residuals, gap and penalty at every iteration. A function that takes
+            `x` and returns a dict of arrays records those too, in `history.metrics`.
         progress: Whether to show a progress bar (needs the `progress` extra).
         precision: What a problem with float32 data is solved and differentiated in. By default that is "double" unless
             the problem is large, even with `jax_enable_x64` off. The results have the data's precision.
@@ -86,7 +92,7 @@ def solve(
         (True, [0.0, 1.0])
     """
     task = with_smoothing(checked(problem, solver, tol, gap, max_iter, history, precision), smoothing)
-    arguments = with_start(with_backward(task, backward), as_start(problem, init))
+    arguments = with_start(with_setup(with_backward(task, backward), setup), as_start(problem, init))
     options = int(max_iter) if history else None, bool(progress)
     with _progress.watching() if progress else contextlib.nullcontext():
         if _suits_python(arguments):
@@ -128,7 +134,7 @@ def solve_in_python(
         jax.debug_nans(False),
         jax.debug_infs(False),
     ):
-        task, start = _in_double(task, start) if is_widened else (task._replace(double_goal=None), start)
+        task, start = _in_double(task, start) if is_widened else (as_given(task), start)
         watch = Watch(_blank_history(task, history_length), progress, observe=observe and observe_as_user)
         solution = narrowed(presolved(task, start, watch))
         if progress:
@@ -142,7 +148,7 @@ _in_double, _in_single = Stage(in_double), Stage(in_single)
 
 
 def _blank_history(task: Task, length: int | None) -> History | None:
-    return None if length is None else History(*np.full((4, length), np.nan, task.goal.tol.dtype))
+    return None if length is None else blank_history(length, task.goal.tol.dtype, task.metrics, task.problem)
 
 
 def _is_debugging() -> bool:
@@ -170,7 +176,7 @@ def _solve_whole(task: Task, start: Start | None, history_length: int | None, pr
 @per_device
 def _solve(task: Task, start: Start | None, history_length: int | None, progress: bool) -> Solution:
     def recorded(is_double: bool, task: Task, start: Start | None) -> tuple[Solution, Record]:
-        working, start = in_double(task, start) if is_double else (task, start)
+        working, start = in_double(task, start) if is_double else (as_given(task), start)
         solution = presolved(working, start, Watch(_blank_history(working, history_length), progress))
         exists = _stands_for_solution(solution, working.goal)
         options = Backward(cast(working.goal.tol, task.goal.tol.dtype), None)

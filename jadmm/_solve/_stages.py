@@ -11,9 +11,11 @@ import numpy as np
 from jax import Array
 
 from jadmm._core import Numeric, PyTree, Stage, Static, cast, flags, replace, select
-from jadmm._optimality import Assessment, Mark, Monitor, assess, bends_down, estimated_errors, verdict
+from jadmm._optimality import Assessment, Errors, Mark, Monitor, assess, bends_down, estimated_errors, verdict
 from jadmm._parallel import explicit_mesh, on_automatic_axes
 from jadmm._problem import History, PrimalDual, Problem, Program, Scaling, Solution, Status, origin
+from jadmm._solve._history import recorded
+from jadmm._solve._setup import KeptPlan
 from jadmm._solve._task import Task, typed_like
 from jadmm.solvers._base import Solver, Start, first_point
 from jadmm.solvers._parts._weights import first_penalty
@@ -60,11 +62,11 @@ class Pause(NamedTuple):
 
 @Stage
 @on_automatic_axes
-def prepare(task: Task, start: Start | None) -> Prepared:
+def prepare(task: Task, start: Start | None, kept: KeptPlan | None) -> Prepared:
     problem, solvers = task.problem, task.solver._phases(task.problem)
     program = solvers[0]._program(problem)
     scaling, point, is_defined = first_point(program, start)
-    plan = solvers[0]._plan(program, scaling, point)
+    plan = kept.refreshed(solvers[0], program, scaling, point) if kept else solvers[0]._plan(program, scaling, point)
     first = Phase(plan, solvers[0]._method(problem, plan).init(point, start))
     finite, valid = map(jnp.logical_and, program.flags(), flags(task.solver))
     status = jnp.where(finite & is_defined, jnp.where(valid, RUNNING, Status.INVALID_INPUT), Status.NON_FINITE)
@@ -119,7 +121,7 @@ def advance(
         if history is not None:
             point = method.point(state)
             errors = estimated_errors(program, scaling, point, task.goal)
-            history = _recorded(history, iteration, History(program.objective(point.x), *errors[:2], point.penalty))
+            history = recorded(history, iteration, _entry(task, program, point, program.objective(point.x), errors))
         return state, iteration + 1, history
 
     def between_updates(carry: Carry) -> Carry:
@@ -142,9 +144,9 @@ def _uniform(program: Program, point: PrimalDual) -> PrimalDual:
     return replace(point, subgradient=subgradient, inner_iterations=cast(point.inner_iterations, np.int32), **numbers)
 
 
-def _recorded(history: History, index: Array, values: History) -> History:
-    pairs = zip(history, values, strict=True)
-    return History(*(a.at[index].set(cast(v, a.dtype), mode="drop", wrap_negative_indices=False) for a, v in pairs))
+def _entry(task: Task, program: Program, point: PrimalDual, objective: Array, errors: Errors) -> History:
+    metrics = task.metrics(tuple(program.scatter(point.x))) if task.metrics else {}
+    return History(objective, errors.primal, errors.dual, point.penalty, errors.gap, metrics)
 
 
 @Stage
@@ -183,7 +185,6 @@ def _solution(
     program = task.solver._program(task.problem)
     point, errors, layout = assessment.answer(program, scaling, last.point), assessment.errors, program.layout
     is_concave = (status == Status.CONVERGED) & bends_down(program, scaling, point.x)
-    values = History(assessment.objective, errors.primal, errors.dual, point.penalty)
     return Solution(
         _x=program.to_user(point.x),
         _dual=layout.by_constraint(point.dual),
@@ -195,7 +196,8 @@ def _solution(
         dual_residual=errors.dual,
         gap=errors.gap,
         penalty=point.penalty,
-        history=last.history and _recorded(last.history, last.iteration - 1, values),
+        history=last.history
+        and recorded(last.history, last.iteration - 1, _entry(task, program, point, assessment.objective, errors)),
         state=task.solver._restart(program, start, state, point),
         _order=(layout.names, layout.constraints),
     )

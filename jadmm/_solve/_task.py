@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import math
 import numbers
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +20,9 @@ from jadmm._derivatives import Backward
 from jadmm._optimality import Goal, default_tolerance
 from jadmm._parallel import on_automatic_axes, typed
 from jadmm._problem import (
+    Arrays,
     Problem,
+    Reduction,
     Restart,
     Solution,
     Status,
@@ -30,6 +33,8 @@ from jadmm._problem import (
     row_placements,
     widened,
 )
+from jadmm._solve._history import Metrics
+from jadmm._solve._setup import Setup
 from jadmm.solvers import Auto
 from jadmm.solvers._base import Solver, Start
 from jadmm.solvers._foreign import Foreign, is_foreign
@@ -38,6 +43,11 @@ from jadmm.solvers._parts._inexact import with_traced_schedules
 
 # Beyond either, the memory and the further iterations of double precision cost more than its digits are worth.
 MOST_VARIABLES, MOST_DATA = 2**13, 2**22
+
+
+class Presolve(Reduction[Problem, Start, Solution], Protocol):
+    def original(self, x: Arrays) -> Arrays:
+        """The blocks of the original problem, from those of `reduced`."""
 
 
 class Task(NamedTuple):
@@ -50,10 +60,16 @@ class Task(NamedTuple):
     double_goal: Goal | None = None
     smoothing: Array | None = None
     backward: Backward | None = None
+    metrics: Metrics | None = None
+    setup: Setup | None = None
+
+    def reduced(self, reduction: Presolve) -> Task:
+        metrics = self.metrics and replace(self.metrics, reductions=(*self.metrics.reductions, reduction))
+        return self._replace(problem=reduction.reduced, metrics=metrics)
 
 
 def checked(
-    problem: Problem, solver: Any, tol: Numeric, gap: Numeric, max_iter: Numeric, history: bool, precision: Any
+    problem: Problem, solver: Any, tol: Numeric, gap: Numeric, max_iter: Numeric, history: Any, precision: Any
 ) -> Task:
     """The task, with its defaults. Raises if any argument is unfit."""
     if not isinstance(problem, Problem):
@@ -69,8 +85,31 @@ def checked(
         return Goal(tolerance) if gap is None else Goal(_non_negative("gap", gap, dtype), is_gap=True)
 
     double_goal = goal(np.float64) if _widens(problem._solved, is_own, precision) else None
+    metrics = Metrics.of(problem, history) if callable(history) else None
     solver = solver if is_own else with_traced_schedules(solver, dtype)
-    return Task(problem._solved, solver, goal(dtype), cast(max_iter, np.int32), double_goal)
+    return Task(problem._solved, solver, goal(dtype), cast(max_iter, np.int32), double_goal, metrics=metrics)
+
+
+def owner_of(task: Task) -> tuple[Hashable, Hashable]:
+    """The shapes of the user's variables, and all of the structure that a set-up depends on."""
+    problem, solver = task.problem, task.solver if isinstance(task.solver, Solver) else None
+    auxiliary = dict(problem._statement.definitions) if problem._statement else {}
+    blocks = zip(problem._layout.names, problem._groups, strict=True)
+    leaves, structure = jax.tree.flatten((problem._groups, problem._smooth, solver))
+    whole = structure, problem._layout, tuple(map(np.shape, leaves)), task.double_goal is None
+    return tuple((name, group.struct.shape) for name, group in blocks if name not in auxiliary), whole
+
+
+def with_setup(task: Task, setup: Setup | None) -> Task:
+    """The task with the set-up, unless that was made for another splitting, solver or precision."""
+    if setup is None:
+        return task
+    if not isinstance(setup, Setup):
+        raise TypeError(f"setup must come from jadmm.prepare, not {setup!r:.60}")
+    (then, made_for), (now, needed) = setup._owner, owner_of(task)
+    if then != now:
+        raise ValueError(f"the setup was prepared for the variables {dict(then)}, but this problem has {dict(now)}")
+    return task._replace(setup=replace(setup, _owner=None)) if made_for == needed and setup._arrays else task
 
 
 def with_backward(task: Task, options: Backward | None) -> Task:
@@ -151,7 +190,13 @@ def _widens(problem: Problem, is_own: bool, precision: Any) -> bool:
 def in_double(task: Task, start: Start | None) -> tuple[Task, Start | None]:
     """What to solve in place of a task that has a `double_goal`. It needs 64-bit types to be on."""
     assert task.double_goal is not None
-    return widened((task._replace(goal=task.double_goal, double_goal=None), start))
+    wide, start = widened((task._replace(goal=task.double_goal, double_goal=None, metrics=None, setup=None), start))
+    return wide._replace(metrics=task.metrics, setup=task.setup), start
+
+
+def as_given(task: Task) -> Task:
+    """The task in the data's precision. A set-up that was made in double precision does not serve it."""
+    return task if task.double_goal is None else task._replace(double_goal=None, setup=None)
 
 
 def in_single(solution: Solution) -> Solution:

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import PyTree, flags, gradient, replace, with_item, zeros
-from jadmm._problem import Group, History, Problem, Solution, Status
+from jadmm._core import Module, PyTree, flags, gradient, replace, select, static, with_item, zeros
+from jadmm._problem import Arrays, Group, History, Problem, Solution, Status
 from jadmm._solve._loop import Watch, iterate
 from jadmm._solve._task import Task
 from jadmm.operators import Identity, Operator
@@ -41,12 +42,11 @@ class Round(NamedTuple):
     is_over: Array
 
 
-@dataclasses.dataclass(frozen=True)
-class Columns:
+class Columns(Module):
     """The reduction of one round: the block at `position` has only its `chosen` entries."""
 
     whole: Problem
-    position: int
+    position: int = static()
     chosen: Array
 
     @property
@@ -61,12 +61,14 @@ class Columns:
     def restrict(self, start: Start) -> Start:
         return replace(start, x=with_item(start.x, self.position, start.x[self.position][self.chosen]))
 
+    def original(self, x: Arrays) -> Arrays:
+        whole = (
+            zeros(self.whole._groups[self.position].source).at[self.chosen].set(x[self.position], unique_indices=True)
+        )
+        return with_item(x, self.position, whole)
+
     def recover(self, solution: Solution) -> Solution:
-        layout, position = self.whole._layout, self.position
-        blocks = tuple(layout.in_order(solution._x, "x"))
-        x = zeros(self.whole._groups[position].source).at[self.chosen].set(blocks[position])
-        x = layout.by_block(with_item(blocks, position, layout.packings[position].unpack(x)))
-        return replace(solution, _x=x)
+        return replace(solution, _x=self.whole._layout.unpack(self.original(self.reduced._layout.pack(solution._x))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -95,7 +97,7 @@ class WorkingSet:
         @functools.partial(jax.jit, inline=True)  # so that asking for its shapes and running it share one trace
         def solved(warm: Start, chosen: Array, history: History | None, iteration: Array) -> Solution:
             columns, watch = Columns(problem, self.position, chosen), Watch(history, progress, iteration)
-            smaller = task._replace(problem=columns.reduced, max_iter=budget)
+            smaller = task.reduced(columns)._replace(max_iter=budget)
             return columns.recover(iterate(smaller, columns.restrict(warm), watch, is_trial=True))
 
         def advance(last: Round) -> Round:
@@ -110,7 +112,13 @@ class WorkingSet:
                 status=jnp.where(is_optimal, solution.status, Status.MAX_ITERATIONS.value),
                 inner_iterations=last.solution.inner_iterations + solution.inner_iterations,
             )
-            return Round(Start(x, dual, solution.penalty), slope, whole, last.number + 1, is_over | ~solution.converged)
+            return Round(
+                Start(x, dual, solution.penalty, is_blank=np.False_),
+                slope,
+                whole,
+                last.number + 1,
+                is_over | ~solution.converged,
+            )
 
         first, slope = _first_start(problem, self.position, start)
         is_over = self._is_crowded(first.x[self.position]) | ~jnp.logical_and(*flags(group.function))
@@ -162,12 +170,15 @@ def _first_start(problem: Problem, position: int, start: Start | None) -> tuple[
     group, program = problem._groups[position], problem._program()
     point = (start or Start(tuple(zeros(block.source) for block in problem._groups))).point(program)
     x = tuple(program.scatter(point.x))
-    dual = point.dual if start and start.dual is not None else tuple(map(jnp.negative, problem._rhs))
+    is_blank = jnp.asarray(start.is_blank if start else True, bool)
+    dual = select(
+        is_blank if start and start.dual is not None else True, tuple(map(jnp.negative, problem._rhs)), point.dual
+    )
 
     def image(operator: Operator) -> Array:
         return operator._apply(x[position]) if start else zeros(target_of(operator, group.source))
 
-    return Start(x, point.dual, point.penalty), _slope(group, dual, image)
+    return Start(x, point.dual, point.penalty, is_blank=is_blank), _slope(group, dual, image)
 
 
 def _slope(group: Group, dual: tuple[Array, ...], image: Callable[[Operator], Array]) -> Array:

@@ -9,6 +9,7 @@ from jadmm.models._graphs import (
     multi_view_clustering,
     sparse_spectral_clustering,
 )
+from jadmm.models._grid import lambda_max
 from jadmm.models._low_rank import matrix_completion, robust_pca, tensor_completion, tensor_robust_pca
 from jadmm.models._programs import linear_program, optimal_transport, quadratic_program
 from jadmm.models._regression import poisson_regression, quantile_regression
@@ -37,6 +38,7 @@ __all__ = [
     "graphical_lasso",
     "isotonic_regression",
     "l1_analysis",
+    "lambda_max",
     "lasso",
     "latent_graphical_model",
     "latent_lrr",

@@ -24,12 +24,18 @@ from jadmm._problem import Block, Problem, stack
 from jadmm.models._centring import centred
 from jadmm.models._data import Groups, as_groups, as_loss_weights, as_matrix, as_signs, host
 from jadmm.models._distributed import agreement
-from jadmm.models._fitting import linear_model
+from jadmm.models._fitting import linear_model, require_penalty
 from jadmm.operators._types import Data
 
 
 def sparse_logistic(
-    X: Data, y: Data, lam: Numeric, *, intercept: bool = True, sample_weight: Data | None = None
+    X: Data,
+    y: Data,
+    lam: Numeric = 1.0,
+    *,
+    penalty: F.Function | None = None,
+    intercept: bool = True,
+    sample_weight: Data | None = None,
 ) -> Problem:
     """Minimise Σ_i log(1 + exp(−y_i (⟨X_i, w⟩ + intercept))) + lam·‖w‖₁. Gives `x["w"]` and `x["intercept"]`.
 
@@ -39,6 +45,7 @@ def sparse_logistic(
         X: A dense or sparse matrix with the samples in its rows.
         y: Labels 0/1, −1/+1 or booleans.
         lam: A number, or one weight for each feature.
+        penalty: What replaces ‖w‖₁, such as `F.ElasticNet(l1, l2)`. It may also be passed in the place of `lam`.
         intercept: Whether to fit one. The loss then couples two blocks, which `ADA`, `VariableSplitting`
             and `PairwiseADMM` do not take.
         sample_weight: A weight for each sample, so that k counts as k copies of it.
@@ -49,11 +56,16 @@ def sparse_logistic(
         {'intercept': (), 'w': (3,)}
     """
     operator, signs, weights, w = _samples(X, y, sample_weight, intercept)
+    if penalty is None:
+        penalty = lam if isinstance(lam, F.Function) else F.L1Norm(lam)
+    else:
+        require_penalty(penalty)
+        penalty = lam * penalty
 
     def build(operator: ops.Operator) -> Problem:
         if not intercept:
-            return Problem({"w": Block(F.L1Norm(lam), smooth=lambda w: _loss(operator(w), signs, weights), shape=w)})
-        blocks = {"w": Block(F.L1Norm(lam), shape=w), "intercept": Block(shape=())}
+            return Problem({"w": Block(penalty, smooth=lambda w: _loss(operator(w), signs, weights), shape=w)})
+        blocks = {"w": Block(penalty, shape=w), "intercept": Block(shape=())}
         return Problem(blocks, smooth=lambda x: _loss(operator(x["w"]) + x["intercept"], signs, weights))
 
     return centred(build, operator, X, sample_weight, intercept)

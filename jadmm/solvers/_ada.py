@@ -13,7 +13,7 @@ from optax.tree import add_scale, sub
 
 from jadmm._core import Numeric, PyTree, Requirements, as_parameter, cast, converted
 from jadmm._problem import Arrays, Group, Program
-from jadmm.solvers._blocks import Blocks, Iterate, Setup, Surrogate
+from jadmm.solvers._blocks import Blocks, BlockSetup, Iterate, Surrogate
 from jadmm.solvers._options import Decomposition
 from jadmm.solvers._parts._metric import Metric, Rows, apart, own_metric, total_norm
 from jadmm.solvers._parts._partition import all_at_once
@@ -92,7 +92,7 @@ class ADA(Decomposition):
         if self.proximal_weight is not None:
             yield self.proximal_weight > 0, "proximal_weight must be positive"
 
-    def _absolute_scale(self, setup: Setup, index: int, penalty: Array) -> Numeric:
+    def _absolute_scale(self, setup: BlockSetup, index: int, penalty: Array) -> Numeric:
         """1 / (cK(ρ‖E‖ + ‖E‖ + 1)), in criteria (A) and (B)."""
         plan, count, given = setup.plan, sum(group.count or 1 for group in setup.program.groups), self.proximal_weight
         weight = PROXIMAL_FRACTION * penalty * plan.norms[index] if given is None else given

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import _core
-from jadmm._core import Checked, Module, Numeric, PyTree, cast, own_settings, replace, select
+from jadmm._core import Checked, Module, Numeric, PyTree, cast, known, own_settings, real_dtype, replace, select
 from jadmm._parallel import per_device
 from jadmm._problem import (
     Arrays,
@@ -33,13 +33,14 @@ StateT = TypeVar("StateT")
 
 
 class Start(Module):
-    """A warm start, with one array per written block."""
+    """A warm start, with one array per written block. One that `is_blank` counts as none."""
 
     x: Arrays
     dual: Arrays | None = None
     penalty: Numeric = jnp.nan
     normals: Optionals | None = None
     state: PyTree = None
+    is_blank: Numeric = False
 
     @staticmethod
     def of(problem: Problem, init: PyTree, solver: Solver) -> Start | None:
@@ -47,9 +48,11 @@ class Start(Module):
         if not isinstance(init, Solution):
             return None if init is None else Start(layout.pack(init, "init"))
         start = Start(layout.pack(init.x, "init"), layout.pack_dual(init.dual, "init.dual"))
+        start = replace(start, is_blank=known(init.iterations) == 0)
         if not isinstance(init.state, Restart):
             return replace(start, state=init.state)
         penalty = init.penalty if init.state.solver == type(solver).__name__ else jnp.nan
+        penalty = cast(penalty, real_dtype(start.x[0].dtype))
         normals = init.state.normals if init._order[0] == layout.names else None
         return replace(start, penalty=penalty, normals=normals)
 
@@ -61,8 +64,9 @@ class Start(Module):
             for group, run in zip(program.groups, program.blocks, strict=True)
             for parts in [[self.normals[position] for position in run] if self.normals else []]
         )
+        values = program.gather(self.x), dual, normal
         x, dual, normal = jax.tree.map(
-            lambda a: jnp.where(jnp.isfinite(a), a, 0), (program.gather(self.x), dual, normal)
+            lambda a: jnp.where(jnp.isfinite(a) & jnp.logical_not(self.is_blank), a, 0), values
         )
         return PrimalDual(program.with_slack(x), dual, cast(self.penalty, program.precision), normal)
 
@@ -124,6 +128,7 @@ class Method(Generic[StateT]):
 class Solver(Checked):
     """The base of the built-in solvers."""
 
+    _keeps_plan: ClassVar[bool] = True  # whether its plan serves for other vectors and weights
     _keeps_best: ClassVar[bool] = False  # whether a solve returns an earlier point in place of a far worse last one
     _stop_status: ClassVar[Status] = Status.STOPPED  # if its method stops at a point that fails the test
     _check_intervals: ClassVar[tuple[int, int]] = (1, 5)  # iterations between tests: at first, and later

@@ -16,7 +16,7 @@ from jadmm._core import Numeric, PyTree, cast, converted, replace, select, stati
 from jadmm._problem import Arrays, Group, Lifted, PrimalDual, Problem, Program, Scaling, lift
 from jadmm.functions import Zero
 from jadmm.solvers._base import Method, Solver, Start
-from jadmm.solvers._blocks import Blocks, Iterate, Plan, Setup, Surrogate, image_of
+from jadmm.solvers._blocks import Blocks, BlockSetup, Iterate, Plan, Surrogate, image_of
 from jadmm.solvers._parts._guard import Linearisation, curvature_ratio, lipschitz_growth
 from jadmm.solvers._parts._inexact import Inexact, InnerUpdate, as_inexact, block_update
 from jadmm.solvers._parts._metric import Metric, Rows, is_alone, parallel_metrics, total_norm
@@ -105,12 +105,12 @@ class BlockSolver(Solver):
         """The dual variables in the method's own metric."""
         return state.dual
 
-    def _absolute_scale(self, setup: Setup, index: int, penalty: Array) -> Numeric:
+    def _absolute_scale(self, setup: BlockSetup, index: int, penalty: Array) -> Numeric:
         """s in `Inexact`, if it is absolute."""
         return 1.0
 
     def _views(self, program: Program, copy_scales: Arrays | None) -> tuple[Lifted, Program, Program]:
-        """The first three fields of `Setup`."""
+        """The first three fields of `BlockSetup`."""
         lifted = lift(program, scales=copy_scales)
         program = lifted.reduced
         stripped = replace(program, groups=tuple(replace(group, smooth=None) for group in program.groups))
@@ -139,13 +139,13 @@ class BlockSolver(Solver):
         return Plan(surrogate, penalty, lifted.scales, tuple(updates), lipschitz, tuple(sizes), tuple(lengths), joint)
 
     def _method(self, problem: Problem, plan: Plan) -> BlockMethod:
-        return BlockMethod(self, Setup(*self._views(self._program(problem), plan.copy_scales), plan))
+        return BlockMethod(self, BlockSetup(*self._views(self._program(problem), plan.copy_scales), plan))
 
 
 @dataclasses.dataclass
 class BlockMethod(Method[Iterate]):
     solver: BlockSolver
-    setup: Setup
+    setup: BlockSetup
 
     def init(self, point: PrimalDual, start: Start | None) -> Iterate:
         program, plan, point = self.setup.program, self.setup.plan, self.setup.lifted.restrict(point)

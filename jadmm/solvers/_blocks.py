@@ -61,7 +61,7 @@ class Plan(NamedTuple):
     joint_norm: Array | None
 
 
-class Setup(NamedTuple):
+class BlockSetup(NamedTuple):
     """`program` has the smooth parts that stay in the subproblems, and `smooth` those that are linearised."""
 
     lifted: Lifted
@@ -106,7 +106,7 @@ class Blocks:
         sets: The sets of blocks, in the order in which the method's weights assume that they move.
     """
 
-    def __init__(self, setup: Setup, old: Iterate, rule: PenaltyRule, tolerances: Sequence[Array]) -> None:
+    def __init__(self, setup: BlockSetup, old: Iterate, rule: PenaltyRule, tolerances: Sequence[Array]) -> None:
         self.sets = setup.plan.surrogate.sets
         self._setup, self._old, self._rule, self._tolerances = setup, old, rule, tolerances
         self._program, self._surrogate = setup.program, setup.plan.surrogate

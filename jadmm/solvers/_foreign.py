@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Module, PyTree, Traced, static, trace
+from jadmm._core import Module, PyTree, Traced, select, static, trace
 from jadmm._problem import PrimalDual, Problem, Program
 from jadmm.solvers._base import Method, Solver, Start
 
@@ -76,7 +76,10 @@ class Foreign(Solver):
             state = solver.init(problem)
             if _field(state, "x") is None or (_field(state, "dual") is None and problem._layout.constraints):
                 raise TypeError("a solver's state needs `x` and `dual`, shaped like those of a Solution")
-            return _to_tree(state if start is None else _warm(solver, problem, start, state))
+            if start is None:
+                return _to_tree(state)
+            warm = _to_tree(_warm(solver, problem, start, state))
+            return warm if start.state is None else select(start.is_blank, _to_tree(state), warm)
 
         def step(problem: Problem, state: PyTree) -> PyTree:
             return _to_tree(solver.step(problem, _from_tree(state)))

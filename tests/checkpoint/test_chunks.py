@@ -123,7 +123,7 @@ def test_a_checkpoint_from_before_packing_opens_and_resumes(tmp_path, start):
 
 
 def test_history_and_progress_go_on_where_they_stopped(tmp_path, start, capsys):
-    records = jadmm._problem._solution.History(*np.arange(4.0)[:, None] + np.ones(9))
+    records = jadmm._problem._solution.History(*np.arange(5.0)[:, None] + np.ones(9), {})
     save(tmp_path, dataclasses.replace(start, status=np.int32(1), iterations=np.int32(5), history=records))
     solution = run(tmp_path, every=500, max_iter=500, history=True, progress=True)
     residuals = solution.history.primal_residual

@@ -64,7 +64,10 @@ SOLUTIONS = {
     "pytree, empty array": lambda: solution_with({"p": {"w": [v, (v, None)], "b": v[0]}}, np.zeros(0)),
     "batch": lambda: solution_with([np.eye(3)], np.eye(3), batch=(3,)),
     "restart and history": lambda: solution_with(
-        [v, v], v, state=Restart((None, -v), "ADA"), history=History(v, 2 * v, 3 * v, v * np.nan)
+        [v, v],
+        v,
+        state=Restart((None, -v), "ADA"),
+        history=History(v, 2 * v, 3 * v, v * np.nan, 4 * v, {"error": 5 * v}),
     ),
 }
 

@@ -97,6 +97,7 @@ class InteriorPoint(Solver):
         [0.0, 1.0]
     """
 
+    _keeps_plan: ClassVar[bool] = False
     _check_intervals: ClassVar[tuple[int, int]] = (25, 25)
     _stop_status: ClassVar[Status] = Status.STALLED
 
@@ -130,10 +131,11 @@ class Mehrotra(Method[InteriorState]):
     def init(self, point: PrimalDual, start: Start | None) -> InteriorState:
         program, first = self.form.program, self.units.iterate(point)
         is_warm = start is not None and self.form.is_quadratic  # a full step may leave another term's domain
-        share = self.style.nearness if is_warm else START
+        guesses = jnp.where(start.is_blank, 0, GUESSES) if start and is_warm else 0
+        share = jnp.where(guesses > 0, self.style.nearness, START) if is_warm else START
         first, mu = self.units.central(first, self.units.distances(first), share, self.last_mu)
         damping = DAMPING * program.rounding * (self.last_mu == 0) if program.layout.is_widened else 0
-        progress = InteriorProgress(mu, RIDGE * epsilon(mu.dtype), damping, guesses=GUESSES * is_warm)
+        progress = InteriorProgress(mu, RIDGE * epsilon(mu.dtype), damping, guesses=guesses)
         return InteriorState(first, jnp.array(progress, mu.dtype), jnp.zeros((), np.int32), is_warm)
 
     def step(self, state: InteriorState) -> InteriorState:

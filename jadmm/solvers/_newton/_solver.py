@@ -71,6 +71,7 @@ class Newton(Solver):
         [0.0, 1.0]
     """
 
+    _keeps_plan: ClassVar[bool] = False
     _check_intervals: ClassVar[tuple[int, int]] = (12, 12)
 
     def _plan(self, program: Program, scaling: Scaling, point: PrimalDual) -> NewtonPlan:
