@@ -22,13 +22,13 @@ from jadmm.solvers._base import Start
 
 TALL = 2  # rows for each column, from which a set-up keeps the factors
 # A single solve repays them only if the matrix is large and very tall, and has few columns.
-LARGE, VERY_TALL, MOST_COLUMNS = 2**18, 8, 200
+LARGE, VERY_TALL, MOST_COLUMNS = 2**18, 8, 64
 FEW_COLUMNS = 32  # of an operator that is not a dense matrix
 ROUNDING = 16  # machine precisions
 
 
 class QR(NamedTuple):
-    """A = `basis`·`triangle`, and A·`probe` = `image`. Rows are mixed by `rotation`, so that all are about one size."""
+    """A = `basis`ᵀ·`triangle`, and A·`probe` = `image`. Rows are mixed by `rotation`, so that all are about one size."""
 
     basis: Array
     triangle: Array
@@ -96,7 +96,7 @@ class TallFit:
         # Each column counts alike, so that a change in a small one shows.
         probe = divide(noise(triangle[0]), jnp.max(jnp.abs(triangle), axis=0), 1)
         rotation = orthonormalise(noise(ShapeDtypeStruct((columns + 1,) * 2, dtype)))
-        return QR(basis, rotation[:, :-1] @ triangle, rotation, probe, self.product(problem, probe))
+        return QR(basis.T, rotation[:, :-1] @ triangle, rotation, probe, self.product(problem, probe))
 
     def reduction(self, problem: Problem, kept: QR | None) -> OnTriangle:
         """It uses the `kept` factors if they are still those of the problem's matrix."""
@@ -108,8 +108,8 @@ class TallFit:
             factors = run_if(~is_fresh, lambda: self.factorised(problem), kept)
         rest, inside = self.parts(problem)[1], jnp.zeros_like(factors.probe)
         for _ in range(2):  # the second pass removes what cancellation has left
-            part = rest @ factors.basis
-            rest, inside = rest - factors.basis @ part, inside + part
+            part = factors.basis @ rest
+            rest, inside = rest - part @ factors.basis, inside + part
         b = factors.rotation @ jnp.append(inside, norm(rest))
         return OnTriangle(self._reduced(problem, factors.triangle, b), factors, divide(rest, norm(rest)), self)
 
@@ -141,7 +141,7 @@ class OnTriangle(Module):
 
     def restrict(self, start: Start) -> Start:
         def inward(y: Array) -> Array:
-            return self.factors.rotation @ jnp.append(y @ self.factors.basis, y @ self.outside)
+            return self.factors.rotation @ jnp.append(self.factors.basis @ y, y @ self.outside)
 
         if (slack := self.fit.slack) is None:
             return start
@@ -161,7 +161,7 @@ class OnTriangle(Module):
 
     def _outward(self, y: Array) -> Array:
         y = y @ self.factors.rotation
-        return self.factors.basis @ y[:-1] + y[-1] * self.outside
+        return y[:-1] @ self.factors.basis + y[-1] * self.outside
 
 
 def _is_misfit(group: Group, k: int) -> bool:
