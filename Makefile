@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test-env test test-long test-short test-optimised test-slow hunt newest-jax lint docs gallery notebooks bench
+.PHONY: demo test-env test test-long test-short test-optimised test-slow hunt newest-jax lint docs gallery notebooks bench accelerator
 
 .PRECIOUS: $(VENV)/.%
 
@@ -74,3 +74,8 @@ notebooks: $(VENV)/.experiments
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.benchmarks $(if $(VIDEO),--video $(VIDEO)) $(if $(W8A),--w8a $(W8A))
+
+# Answers and times on JAX's default device, against the CPU's. Install JAX for your device into the environment first.
+accelerator: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m experiments.accelerator $(if $(QUICK),--quick)

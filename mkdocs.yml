@@ -11,8 +11,10 @@ nav:
   - Guide:
       - expressions.md
       - problems.md
+      - solve.md
       - statuses.md
       - transformations.md
+      - sequences.md
       - derivatives.md
       - solvers.md
       - scaling.md

@@ -4,7 +4,7 @@ from jadmm import functions, models, operators, solvers
 from jadmm._checkpoint import CheckpointError, load, save, solve_with_checkpoints
 from jadmm._core import static
 from jadmm._derivatives import Backward
-from jadmm._expressions import Constraint, Expression, Term, Variable, concatenate, minimize
+from jadmm._expressions import Constraint, Expression, Term, Variable, block, concatenate, maximize, minimize
 from jadmm._optimality import kkt_residuals
 from jadmm._problem import AtLeast, AtMost, Block, Problem, Solution, Status, stack
 from jadmm._solve import ConvergenceWarning, Setup, cold_start, complete_factored, plot, prepare, solve, solve_path
@@ -27,6 +27,7 @@ __all__ = [
     "Status",
     "Term",
     "Variable",
+    "block",
     "check_adjoint",
     "check_prox",
     "cold_start",
@@ -35,6 +36,7 @@ __all__ = [
     "functions",
     "kkt_residuals",
     "load",
+    "maximize",
     "minimize",
     "models",
     "operators",

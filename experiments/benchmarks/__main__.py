@@ -16,7 +16,7 @@ import numpy as np
 
 from experiments.benchmarks import expressions, first_call, gradients, scaling, through_cvxpy
 from experiments.benchmarks.race import Workload, race_all, timed
-from experiments.benchmarks.workloads import FILES, FIRST_CALLS, RACES
+from experiments.benchmarks.workloads import FILES, FIRST_CALLS, OPTIONS, RACES
 
 # The first reads the process's peak memory, so it runs before anything else.
 STUDIES = {
@@ -115,10 +115,10 @@ def main() -> None:
         elif name == "first-call":
             for line in first_call.table(list(FIRST_CALLS), arguments.against, arguments.repeats):
                 print(line, flush=True)
-        elif name in files and not files[name]:
-            print(f"{name}: skipped. Pass --{name} with {FILES[name]}.")
+        elif (option := OPTIONS.get(name)) and not files[option]:
+            print(f"{name}: skipped. Pass --{option} with {FILES[option]}.")
         else:
-            record = race(RACES[name](files[name]) if name in files else RACES[name]())
+            record = race(RACES[name](files[option]) if option else RACES[name]())
             (arguments.out / f"{name}.json").write_text(json.dumps(record))
             print(row(record), flush=True)
     records = [json.loads(path.read_text()) for name in RACES if (path := arguments.out / f"{name}.json").exists()]

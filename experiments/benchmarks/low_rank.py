@@ -49,17 +49,17 @@ def robust_pca() -> Workload:
     )
 
 
-def video(path: Path) -> Workload:
+def video(path: Path, frames: int = 200) -> Workload:
     import scipy.io
 
-    M = scipy.io.loadmat(path)["X"] / 255
+    M = scipy.io.loadmat(path)["X"][:, :frames] / 255
 
     def objective(L: np.ndarray) -> float:
         return norm(L, "nuc") + np.abs(M - L).sum() / np.sqrt(max(M.shape))
 
     reference = functools.cache(lambda: objective(_pyrpca(M, 1e-7)))
     return Workload(
-        "Robust PCA of the escalator video",
+        f"Robust PCA of a video, {M.shape[1]} frames",
         "pyrpca's objective, to 1e-5",
         1e-5,
         (M,),

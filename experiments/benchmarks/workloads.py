@@ -2,7 +2,7 @@
 
 import functools
 
-from experiments.benchmarks import batches, imaging, low_rank, sparse
+from experiments.benchmarks import batches, imaging, low_rank, sequences, sparse
 
 RACES = {
     "basis-pursuit": sparse.basis_pursuit,
@@ -15,15 +15,20 @@ RACES = {
     "group-logistic": sparse.group_logistic,
     "robust-pca": low_rank.robust_pca,
     "video": low_rank.video,
+    "short-video": functools.partial(low_rank.video, frames=24),
     "completion": low_rank.completion,
     "latent-lrr": low_rank.latent_lrr,
     "total-variation": imaging.total_variation,
+    "control": sequences.control,
+    "lasso-path": sequences.lasso_path,
+    "group-path": sequences.group_path,
 }
-# The races that read a file, whose path is the option of the same name.
+# The options that take a file, and then the option that each race needs.
 FILES = {
     "video": "escalator.mat, the sequence of Li, Huang, Gu and Tian",
     "w8a": "Platt's w8a from the LIBSVM collection, in svmlight format",
 }
+OPTIONS = {name: name for name in FILES} | {"short-video": "video"}
 FIRST_CALLS = {"small-lasso": functools.partial(sparse.lasso, 30, 100, 4)} | {
-    name: workload for name, workload in RACES.items() if name not in FILES
+    name: workload for name, workload in RACES.items() if name not in OPTIONS
 }

@@ -89,7 +89,8 @@ def solve_with_checkpoints(
 
     def stored(chunk: Solution) -> Solution:
         with jax.enable_x64(has_x64):  # the solve may have turned it on
-            solution = as_result(problem, chunk if earlier is None else _joined(earlier, chunk))
+            solution = as_result(problem, chunk)
+            solution = solution if earlier is None else _joined(earlier, solution)
             # Values that are not numbers must not replace the last good ones.
             if int(chunk.status) not in (Status.NON_FINITE, Status.INVALID_INPUT):
                 store(directory, solution, identity)
@@ -117,6 +118,7 @@ def _if_finished(problem: Problem, stored: Solution, task: Task, max_iter: int, 
         is_converged &= fine.distance(Errors(stored.primal_residual, stored.dual_residual, stored.gap)) <= fine.tol
         goal = replace(goal, tol=jnp.maximum(goal.tol, default_tolerance(goal.tol.dtype)))
     meets, figures = _assessed(problem._solved, *problem._shifted(stored.x, stored.dual, 1.0), goal)
+    figures["objective"] = -figures["objective"] if problem._is_maximised else figures["objective"]
     status = Status.CONVERGED if is_converged and meets else Status.MAX_ITERATIONS
     if status != Status.CONVERGED and stored.iterations < max_iter:
         return None

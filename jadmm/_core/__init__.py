@@ -62,7 +62,8 @@ from jadmm._core._module import Module, Static, assign, converted, replace, stat
 from jadmm._core._platforms import on_cpu, with_double
 from jadmm._core._reductions import geometric_mean, reductions, sums, typical_norm
 from jadmm._core._requirements import Checked, Requirements, flags, on_host, require
-from jadmm._core._settings import own_settings
+from jadmm._core._segments import running_sums, segment_sum, take
+from jadmm._core._settings import accelerator_algorithms, own_settings
 from jadmm._core._symbolic import Symbolic
 from jadmm._core._trees import Packing, as_tree, with_item
 
@@ -85,6 +86,7 @@ __all__ = [
     "Static",
     "Symbolic",
     "Traced",
+    "accelerator_algorithms",
     "any_instance",
     "as_array",
     "as_closure",
@@ -137,14 +139,17 @@ __all__ = [
     "replace",
     "require",
     "run_if",
+    "running_sums",
     "runs_side_by_side",
     "safe_sqrt",
+    "segment_sum",
     "select",
     "squared",
     "static",
     "submodules",
     "summable",
     "sums",
+    "take",
     "to_array",
     "to_jax",
     "to_real",

@@ -15,10 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
-from jax.experimental.xla_metadata import set_xla_metadata
 
 from jadmm._core._conversion import beyond_range, copy_as, is_sparse, jax_dtype, summable, to_numpy
-from jadmm._core._internals import eagerly, is_tracer
+from jadmm._core._internals import behind_call, eagerly, is_tracer
 
 PyTree: TypeAlias = Any
 Numeric: TypeAlias = Any  # a Python number, or anything that converts to an array
@@ -202,11 +201,8 @@ def unfused(tree: Tree) -> Tree:
 
 
 def _behind_barrier(x: Array) -> Array:
-    if jax.__version_info__ >= (0, 11) or jax.default_backend() != "cpu" or x.size < COSTLY_TO_REPEAT:
-        return jax.lax.optimization_barrier(x)
-    # JAX 0.10 drops a barrier before it fuses kernels, but never fuses across a call that it may not inline.
-    with set_xla_metadata(inlineable="false"):
-        return jax.jit(jax.lax.optimization_barrier)(x)
+    is_kept = jax.__version_info__ >= (0, 11) or x.size < COSTLY_TO_REPEAT
+    return jax.lax.optimization_barrier(x) if is_kept else behind_call(x)
 
 
 @jax.jit

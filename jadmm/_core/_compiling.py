@@ -11,6 +11,7 @@ import jax
 
 from jadmm._core._arrays import PyTree
 from jadmm._core._internals import is_eager
+from jadmm._core._settings import eager_platform
 
 # A program holds hundreds of memory maps, and LLVM aborts a process that has used up its 65,530.
 MOST_PROGRAMS = 128
@@ -34,24 +35,28 @@ class Stage:
     def jitted(self, *arguments: PyTree) -> jax.stages.Wrapped:
         """The jitted function of an eager call with these arguments. JAX refuses it inside another `jit`."""
         leaves, structure = jax.tree.flatten(arguments)
-        return _jitted(self, structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves))
+        return _jitted(self, structure, tuple(getattr(leaf, "shape", ()) for leaf in leaves), eager_platform(leaves))
 
     def __call__(self, *arguments: PyTree) -> Any:
         return (self.jitted(*arguments) if is_eager() else self.inlined)(*arguments)
 
 
 @functools.lru_cache(MOST_PROGRAMS)
-def _jitted(stage: Stage, _structure: Hashable, shapes: tuple[tuple[int, ...], ...]) -> jax.stages.Wrapped:
+def _jitted(
+    stage: Stage, _structure: Hashable, shapes: tuple[tuple[int, ...], ...], platform: str
+) -> jax.stages.Wrapped:
     @functools.wraps(stage.function)
     def own(*arguments: PyTree) -> PyTree:  # JAX keeps a function's programs for as long as the function lives
         return stage.function(*arguments)
 
     largest = max(map(math.prod, shapes), default=1)
-    return jax.jit(own, compiler_options=_options(largest, stage.iterates), **stage.options)
+    return jax.jit(
+        own, compiler_options=_options(largest, stage.iterates) if platform == "cpu" else None, **stage.options
+    )
 
 
 def _options(largest: int, iterates: bool) -> dict[str, Any] | None:
-    if jax.default_backend() != "cpu" or jax.config.values["jax_disable_most_optimizations"]:
+    if jax.config.values["jax_disable_most_optimizations"]:
         return None
     # Level 1 still vectorises, and level 0 compiles in half the time.
     options: dict[str, Any] = {"xla_backend_optimization_level": int(iterates or largest > SMALL)}

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core, linear_util
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
@@ -40,6 +41,7 @@ OPAQUE = (
     "linear_call",
     "_hi_",
     "with_double",
+    "on_cpu",
 )
 MOST_SYMBOLIC_TANGENTS = 3  # a rule with n of them has 2ⁿ − 1 forms
 
@@ -137,6 +139,25 @@ _mark.def_impl(lambda indices, known: indices)
 _mark.def_abstract_eval(lambda aval, known: aval)
 batching.defvectorized(_mark)
 mlir.register_lowering(_mark, lambda _, indices, known: [indices])
+
+
+def behind_call(x: Any) -> Any:
+    """A barrier that holds on a CPU in JAX 0.10, which drops plain ones but never fuses across a call."""
+    return _barrier.bind(x)
+
+
+def _uninlined(x: Any) -> Any:
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(jax.lax.optimization_barrier)(x)
+
+
+_barrier = core.Primitive("jadmm_barrier")
+_barrier.def_impl(lambda x: x)
+_barrier.def_abstract_eval(lambda aval: aval)
+ad.deflinear2(_barrier, lambda cotangent, _: [behind_call(cotangent)])
+batching.defvectorized(_barrier)
+mlir.register_lowering(_barrier, mlir.lower_fun(jax.lax.optimization_barrier, multiple_results=False))
+mlir.register_lowering(_barrier, mlir.lower_fun(_uninlined, multiple_results=False), platform="cpu")
 
 
 class Operation(NamedTuple):

@@ -1,4 +1,4 @@
-"""Code that depends on the platform that a program is lowered for: double precision, and the form of a batch.
+"""Code that depends on the platform that a program is lowered for: double precision, and sequential algorithms.
 
 `lax.platform_dependent` traces every platform's code, and JAX batches, differentiates and lowers it under the caller's
 `jax_enable_x64`. Here the code is one primitive, which traces the other form only if it is lowered for a platform that
@@ -20,7 +20,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jadmm._core._arrays import PyTree
-from jadmm._core._settings import own_settings
+from jadmm._core._settings import accelerator_algorithms, eager_platform, own_settings
 
 
 class PlatformChoice:
@@ -42,10 +42,13 @@ class PlatformChoice:
         for platform in platforms:
             mlir.register_lowering(call, functools.partial(self._lower, True), platform=platform)
 
-    def is_default(self) -> bool:
-        """Whether eager calls run on one of the platforms."""
-        backend = jax.default_backend()
-        return ("cuda" if backend == "gpu" else backend) in self.platforms
+    def holds_for(self, arguments: PyTree) -> bool:
+        """Whether an eager call with these arguments runs on one of the platforms."""
+        platform = eager_platform(arguments)
+        return ("cuda" if platform == "gpu" else platform) in self.platforms and self._is_allowed()
+
+    def _is_allowed(self) -> bool:
+        return "cuda" in self.platforms or not accelerator_algorithms.value
 
     def __call__(self, fn: Callable[..., PyTree], *arguments: PyTree) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
@@ -69,11 +72,11 @@ class PlatformChoice:
             yield
 
     def _evaluate(self, *arguments: Array, **code: Any) -> list[Array]:
-        with self._settings(self.is_default()):
-            return _function(self.is_default(), **code)(*arguments)
+        with self._settings(is_chosen := self.holds_for(arguments)):
+            return _function(is_chosen, **code)(*arguments)
 
     def _lower(self, is_chosen: bool, context: Any, *arguments: Any, **code: Any) -> Any:
-        with self._settings(is_chosen):
+        with self._settings(is_chosen := is_chosen and self._is_allowed()):
             # An export for several platforms passes their index to every function, in the default type of integers.
             index = mlir.ir.RankedTensorType.get((), mlir.dtype_to_ir_type(jax.dtypes.canonicalize_dtype(int)))
             context = context.replace(

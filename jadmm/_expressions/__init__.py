@@ -1,8 +1,8 @@
 """Variables, expressions, terms and constraints, and `minimize`, which splits them into a `Problem`."""
 
-from jadmm._expressions._affine import Constraint, Expression, Term, Variable, concatenate
+from jadmm._expressions._affine import Constraint, Expression, Term, Variable, block, concatenate
 from jadmm._expressions._maps import AffineMap
-from jadmm._expressions._minimize import minimize
+from jadmm._expressions._minimize import maximize, minimize
 from jadmm._expressions._sparse_rows import SparseRows
 from jadmm._expressions._translation import (
     as_result,
@@ -25,8 +25,10 @@ __all__ = [
     "as_split",
     "as_start",
     "as_written",
+    "block",
     "concatenate",
     "is_split_like",
+    "maximize",
     "minimize",
     "split_start",
     "written_x",

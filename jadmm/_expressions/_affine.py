@@ -20,10 +20,11 @@ from jadmm._expressions._freezing import frozen
 from jadmm._expressions._indexing import indexed, multiplied
 from jadmm._expressions._maps import AffineMap, Unknown, common_shape, joined, merged
 from jadmm._problem import blaming, membership_text, operator_text, sum_text
-from jadmm.functions import Custom, Function
+from jadmm.functions import Custom, Function, PSDCone
 from jadmm.operators import Diagonal, Identity, Operator, Transpose
 from jadmm.operators._axes import as_axes, as_integer, as_integers, resolve_axes
 from jadmm.operators._callable import OperatorLike, as_operator
+from jadmm.operators._shapes import HermitianPart
 from jadmm.operators._slicing import Total
 from jadmm.operators._types import Integers
 
@@ -64,10 +65,18 @@ class _Formula(Symbolic):
         name = function.__name__
         if name in ("shape", "ndim", "size") and len(arguments) == 1 and not options:
             return {"shape": self.shape, "ndim": len(self.shape), "size": math.prod(self.shape)}[name]
-        if isinstance(self, Expression) and name in ("sum", "mean", "ravel", "reshape", "transpose"):
+        if isinstance(self, Expression) and name in (
+            "sum",
+            "mean",
+            "ravel",
+            "reshape",
+            "transpose",
+            "trace",
+            "diagonal",
+        ):
             return getattr(self, name)(*arguments[1:], **options)
-        if function is np.concatenate:
-            return concatenate(*arguments, **options)
+        if function is np.concatenate or function is np.block:
+            return (block if function is np.block else concatenate)(*arguments, **options)
         raise TypeError(
             f"np.{name} does not take `{self}`. Use `@` for a product, jadmm.concatenate to join, "
             "`.apply(fn)` for any other linear JAX function, and jadmm.functions for a norm or a loss"
@@ -78,7 +87,7 @@ class Expression(_Formula):
     """An affine function of variables, with the arithmetic, broadcasting and indexing of an array.
 
     `f(expression)` is a term of the objective for a function `f`, and `op(expression)` an expression for an operator.
-    `==`, `<=`, `>=` and `within` make constraints.
+    `==`, `<=`, `>=` and `within` make constraints. So do `>>` and `<<`, which order the Hermitian parts of matrices.
 
     Example:
         >>> X = Variable("X", (3, 4))
@@ -197,6 +206,19 @@ class Expression(_Formula):
         """The mean over `axis`, by default over all entries."""
         return self.sum(axis, keepdims) / math.prod(self.shape[position] for position in self._axes(axis))
 
+    def diagonal(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
+        """The entries [i, i + offset] along two axes, as a last axis."""
+        with blaming(lambda: f"`{self}`"):
+            axes = resolve_axes((axis1, axis2), self.ndim)
+        order = [*(axis for axis in range(self.ndim) if axis not in axes), *axes]
+        moved = self if order == sorted(order) else self.transpose(order)
+        rows = np.arange(max(-offset, 0), min(moved.shape[-2], moved.shape[-1] - offset))
+        return moved[..., rows, rows + offset]
+
+    def trace(self, offset: int = 0, axis1: int = 0, axis2: int = 1) -> Expression:
+        """The sum of `diagonal`. That of a Hermitian matrix is still a complex number, so take its `.real`."""
+        return self.diagonal(offset, axis1, axis2).sum(-1)
+
     def _axes(self, axis: Integers | None) -> tuple[int, ...]:
         axes = as_axes(axis)
         with blaming(lambda: f"`{self}`"):
@@ -240,6 +262,25 @@ class Expression(_Formula):
     def __ge__(self, other: Operand) -> Constraint:
         return self._compared(other, -1)
 
+    def __rshift__(self, other: Operand) -> Constraint:
+        return self._ordered(other, -1)
+
+    def __lshift__(self, other: Operand) -> Constraint:
+        return self._ordered(other, 1)
+
+    __rlshift__, __rrshift__ = __rshift__, __lshift__
+
+    def _ordered(self, other: Operand, sense: int) -> Constraint:
+        right, sign = as_affine(other), "<<" if sense > 0 else ">>"
+        is_zero = not (right.operators or right.shape or is_traced(right.offset)) and right.offset == 0
+        if self.ndim < 2 or self.shape[-1] != self.shape[-2] or not (is_zero or right.shape[-2:] == self.shape[-2:]):
+            raise ValueError(
+                f"`{self} {sign} {right}` orders square matrices, not the shapes {self.shape} and {right.shape}. "
+                "For a multiple of the identity write `c * np.eye(n)`, and for single entries use <= or >="
+            )
+        difference = self._map if is_zero else self._map + -right
+        return Membership(Atom.of(PSDCone(), _hermitian_part(-difference if sense > 0 else difference)), sense)
+
     def _compared(self, other: Operand, sense: int) -> Constraint:
         if isinstance(other, Term) or other is None or isinstance(other, str):
             return NotImplemented
@@ -272,6 +313,8 @@ class Variable(Expression):
         shape: An integer or a tuple; `()` for a scalar.
         dtype: `float` or `complex`. By default it is complex if it meets complex data, unless something needs it real.
             A NumPy dtype such as `np.float32` also counts towards the problem's precision, like an array.
+        symmetric: Whether it equals its transpose over the last two axes, exactly. It is then real by default.
+        hermitian: The same for the conjugate transpose. It is then complex by default.
 
     Example:
         >>> x = Variable("x", 3)
@@ -279,14 +322,33 @@ class Variable(Expression):
         2 * x - 1
     """
 
-    def __init__(self, name: str, shape: Integers = (), dtype: DTypeLike | None = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        shape: Integers = (),
+        dtype: DTypeLike | None = None,
+        *,
+        symmetric: bool = False,
+        hermitian: bool = False,
+    ) -> None:
         if not isinstance(name, str):
             raise TypeError(f"a variable takes its name first, as in Variable('x', 3), not {name!r:.60}")
         with blaming(f"variable {name!r}"):
             sizes = tuple(as_integer(size, "a size", least=1) for size in as_integers(shape, "a size"))
             if dtype is not None and not jnp.issubdtype(dtype, jnp.inexact):
                 raise TypeError(f"it must be real or complex, not {np.dtype(dtype)}: there are no integer variables")
-        unknown = Unknown(name, sizes, None if dtype is None else is_complex(dtype))
+            if (symmetric or hermitian) and (len(sizes) < 2 or sizes[-1] != sizes[-2]):
+                raise ValueError(f"only a square matrix can be symmetric or Hermitian, not the shape {sizes}")
+            if symmetric and hermitian:
+                raise ValueError("it is either symmetric or Hermitian; a real symmetric matrix is both")
+        dtype = (complex if hermitian else float if symmetric else None) if dtype is None else dtype
+        symmetry: Any = "hermitian" if hermitian else "symmetric" if symmetric else None
+        unknown = Unknown(
+            name,
+            sizes,
+            None if dtype is None else is_complex(dtype),
+            symmetry if sizes[-1:] != (1,) or hermitian else None,
+        )
         has_precision = not (dtype is None or dtype is float or dtype is complex)
         precisions = frozenset([real_dtype(dtype)] if has_precision else [])
         super().__init__(AffineMap(sizes, {unknown: Identity()}, None, precisions, bool(unknown.is_complex)))
@@ -301,21 +363,64 @@ def concatenate(expressions: Sequence[Operand], axis: int = 0) -> Expression:
         >>> concatenate([t, 2 * x]).shape
         (4,)
     """
-    parts = [part.reshaped(part.shape or (1,)) for part in map(as_affine, expressions)]
-    if not any(part.operators for part in parts):
-        raise TypeError("concatenate needs at least one expression; join constants with NumPy or JAX")
-    (axis,) = resolve_axes((as_integer(axis, "axis"),), len(parts[0].shape))
-    if len({(len(part.shape), *part.shape[:axis], *part.shape[axis + 1 :]) for part in parts}) > 1:
+    return _expression(_concatenated([part.reshaped(part.shape or (1,)) for part in map(as_affine, expressions)], axis))
+
+
+def block(blocks: Sequence[Any]) -> Expression:
+    """Expressions and constants assembled from nested lists, as by `np.block`.
+
+    Example:
+        >>> t, x = Variable("t"), Variable("x", (3, 1))
+        >>> block([[np.eye(3), x], [x.T, t]]).shape
+        (4, 4)
+    """
+
+    def depths(node: Any) -> set[int]:
+        return {1 + depth for item in node for depth in depths(item)} if isinstance(node, list) else {0}
+
+    if len(found := depths(blocks)) != 1 or found == {0}:
+        raise ValueError("block takes lists that are nested equally deep, as in [[A, B], [C, D]]")
+    parts, depth = jax.tree.map(as_affine, blocks, is_leaf=lambda node: not isinstance(node, list)), found.pop()
+    ndim = max(depth, *(len(part.shape) for part in jax.tree.leaves(parts)))
+
+    def assembled(node: Any, axis: int) -> AffineMap:
+        if isinstance(node, list):
+            return _concatenated([assembled(item, axis + 1) for item in node], axis)
+        return node.reshaped((1,) * (ndim - len(node.shape)) + node.shape)
+
+    return _expression(assembled(parts, -depth))
+
+
+def _concatenated(parts: Sequence[AffineMap], axis: int) -> AffineMap:
+    (axis,) = resolve_axes((as_integer(axis, "axis"),), len(parts[0].shape)) if parts else (0,)
+    if len({(len(part.shape), *part.shape[:axis], *part.shape[axis + 1 :]) for part in parts}) != 1:
         raise ValueError(f"the shapes {[part.shape for part in parts]} cannot be joined along axis {axis}")
-    whole = joined(parts, axis)
+    return joined(parts, axis)
+
+
+def _expression(whole: AffineMap) -> Expression:
+    if not whole.operators:
+        raise TypeError("joining needs at least one expression; join constants with NumPy or JAX")
     operators = {x: merged(linear, x, whole.shape) for x, linear in whole.operators.items()}
     return _Derived(dataclasses.replace(whole, operators=operators))
+
+
+def _hermitian_part(affine: AffineMap) -> AffineMap:
+    """That of a multiple of a Hermitian variable leaves the variable bare, so that a cone can be its domain."""
+    (x, linear), *others = affine.operators.items()
+    is_hermitian = x.symmetry == "hermitian" or (x.symmetry == "symmetric" and not x.is_complex)
+    is_multiple = isinstance(linear, Diagonal) and not (np.ndim(linear.values) or jnp.iscomplexobj(linear.values))
+    whole = affine.then(HermitianPart())
+    return (
+        dataclasses.replace(whole, operators=affine.operators) if is_hermitian and is_multiple and not others else whole
+    )
 
 
 class Term(_Formula):
     """A convex function of variables: a sum of functions of expressions, a scalar expression and a constant.
 
-    Terms add, and scale by non-negative numbers. `term <= number` is a constraint, as is `term <= scalar expression`.
+    Terms add and scale. `term <= number` is a constraint, as is `term <= scalar expression`. The negative of a term is
+    concave, and can be maximised or bounded from below.
 
     Example:
         >>> x = Variable("x", 3)
@@ -325,8 +430,8 @@ class Term(_Formula):
 
     __hash__ = Symbolic.__hash__
 
-    def __init__(self, atoms: tuple[Atom, ...], affine: AffineMap) -> None:
-        self._atoms, self._map = atoms, affine
+    def __init__(self, atoms: tuple[Atom, ...], affine: AffineMap, subtracted: tuple[Atom, ...] = ()) -> None:
+        self._atoms, self._map, self._subtracted = atoms, affine, subtracted
 
     @property
     def shape(self) -> Shape:
@@ -334,21 +439,21 @@ class Term(_Formula):
         return ()
 
     def __repr__(self) -> str:
-        has_rest = self._map.operators or self._map.offset is not None
-        return sum_text([*map(str, self._atoms), *([str(self._map)] if has_rest else [])])
+        has_rest = bool(self._map.operators) or self._map.offset is not None
+        return sum_text([*map(str, self._atoms), *([str(self._map)] * has_rest), *(f"-{a}" for a in self._subtracted)])
 
     def __pos__(self) -> Term:
         return self
 
     def __add__(self, other: Operand) -> Term:
         other = as_term(other)
-        return Term(self._atoms + other._atoms, self._map + other._map)
+        return Term(self._atoms + other._atoms, self._map + other._map, self._subtracted + other._subtracted)
 
     def __radd__(self, other: Operand) -> Term:
         return as_term(other) + self
 
     def __sub__(self, other: Operand) -> Term:
-        return self + -other if isinstance(other, Term) else Term(self._atoms, self._map + -as_term(other)._map)
+        return self + -as_term(other)
 
     def __rsub__(self, other: Operand) -> Term:
         return -self + other
@@ -362,12 +467,11 @@ class Term(_Formula):
         factor = as_affine(weight)
         if factor.shape or factor.is_complex:
             raise TypeError(f"`{self}` is scaled by one real number; pass an array as the function's own weight")
-        if not is_traced(weight := 1.0 * factor.offset) and weight < 0 and not all(a.is_linear for a in self._atoms):
-            raise ValueError(
-                f"a negative multiple of `{self}` is not convex; weights must be non-negative, and a concave "
-                "function is maximised by minimising its negative, such as F.LogBarrier for a sum of logarithms"
-            )
-        return Term(tuple(atom.scaled(weight) for atom in self._atoms), self._map.then(Diagonal(weight)))
+        affine = self._map.then(Diagonal(weight := 1.0 * factor.offset))
+        if is_traced(weight) or not weight < 0:
+            return Term(_scaled(self._atoms, weight), affine, _scaled(self._subtracted, weight))
+        linear, others = ([atom for atom in self._atoms if atom.is_linear == kind] for kind in (True, False))
+        return Term(_scaled(linear, weight) + _scaled(self._subtracted, -weight), affine, _scaled(others, -weight))
 
     __rmul__ = __mul__
 
@@ -376,14 +480,10 @@ class Term(_Formula):
         return self * _reciprocal(as_affine(divisor).offset, self)
 
     def __le__(self, bound: Operand) -> Constraint:
-        if isinstance(bound, Term) and not all(atom.is_linear for atom in bound._atoms):
-            return bound >= 0
         return Sublevel(self - bound)
 
     def __ge__(self, bound: Operand) -> Constraint:
-        if all(atom.is_linear for atom in self._atoms):
-            return Sublevel(bound - self)
-        raise TypeError(f"bounding `{self}` from below is not convex; a convex term can be bounded only above, by <=")
+        return Sublevel(bound - self)
 
     def __eq__(self, other: Operand) -> NoReturn:
         raise TypeError(f"fixing the value of `{self}` is not convex; bound it above with <=, or equate expressions")
@@ -421,9 +521,10 @@ class Comparison(Constraint):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Membership(Constraint):
-    """The atom's argument lies in its function, which is a set."""
+    """The atom's argument lies in its function, which is a set. The `sense` is +1 for << and −1 for >>."""
 
     atom: Atom
+    sense: int = 0
 
     def __repr__(self) -> str:
         return membership_text(self.atom.function, str(self.atom.argument))
@@ -435,8 +536,18 @@ class Sublevel(Constraint):
 
     term: Term
 
+    def __post_init__(self) -> None:
+        for atom in self.term._subtracted:
+            raise TypeError(
+                f"bounding `{atom}` from below is not convex; a convex term can be bounded only above, by <="
+            )
+
     def __repr__(self) -> str:
         return f"{self.term} <= 0"
+
+
+def _scaled(atoms: Sequence[Atom], weight: Numeric) -> tuple[Atom, ...]:
+    return tuple(atom.scaled(weight) for atom in atoms)
 
 
 def as_affine(value: Operand) -> AffineMap:

@@ -71,7 +71,7 @@ def _entries(linear: Operator, shape: Shape, most: int) -> Entries:
             target = tuple(1 if axis in linear.axes else length for axis, length in enumerate(shape))
             rows = np.broadcast_to(_positions(target), shape).ravel()
             return SparseRows.of(math.prod(target), rows, np.arange(size), np.ones(size, np.float32)), target
-        case Difference(order=1):
+        case Difference(order=1, periodic=False):
             height = shape[axis := linear._axis(len(shape))] - 1
             rows = np.repeat(np.arange(height), 2)
             return _along(shape, axis, height, rows, rows + np.tile([0, 1], height), np.tile([-1.0, 1.0], height), most)

@@ -7,6 +7,7 @@ import functools
 import math
 import operator
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -38,11 +39,12 @@ MOST_MERGED_ROWS, MOST_MERGED_ENTRIES = 2**10, 2**20
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Unknown:
-    """A variable's identity. `is_complex` is None where the data decide."""
+    """A variable's identity. `is_complex` is None where the data decide. A matrix may have a `symmetry`."""
 
     name: str
     shape: Shape
     is_complex: bool | None = None
+    symmetry: Literal["symmetric", "hermitian"] | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -10,10 +10,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jadmm._core import Shape, cast, is_traced, own_settings
+from jadmm._core import Shape, cast, is_traced, own_settings, replace
 from jadmm._expressions._affine import Comparison, Constraint, Membership, Operand, Sublevel, Term, as_term
 from jadmm._expressions._atoms import Atom
 from jadmm._expressions._maps import AffineMap
+from jadmm._expressions._multipliers import DomainMultiplier, OrderMultiplier
 from jadmm._expressions._packing import CROWD, SMALL, Stacks, batched, crowds, form_of, kind_of, packed
 from jadmm._expressions._splitter import Splitter
 from jadmm._expressions._types import Types
@@ -48,6 +49,11 @@ def minimize(
     """
     with blaming("the objective"):
         term = as_term(objective)
+    for atom in term._subtracted:
+        raise ValueError(
+            f"a negative multiple of `{atom}` is not convex, so weights must be non-negative. "
+            "For an affine expression minus convex terms use jadmm.maximize"
+        )
     container, written = _listed(constraints)
     types = _types([Sublevel(term), *written.values()])
     if not types.unknowns:
@@ -74,11 +80,32 @@ def minimize(
         stacks=stacks.members,
         constant=None if constant is None else cast(constant, types.precision),
         variables=variables,
+        symmetries=tuple((x.name, x.symmetry == "hermitian") for x in types.unknowns if x.symmetry),
         definitions=tuple(splitter.definitions),
         container=container,
         keys=tuple(written),
     )
     return Problem(blocks, rhs or None)._with_statement(statement)
+
+
+def maximize(
+    objective: Operand, constraints: Iterable[Constraint] | Mapping[Any, Constraint] | Constraint = ()
+) -> Problem:
+    """The problem of maximising an affine expression minus convex terms. `solution.objective` is the maximum.
+
+    The multipliers, and the split form that printing shows, are those of `minimize(-objective, constraints)`.
+
+    Example:
+        >>> x = Variable("x", 2)
+        >>> solve(maximize(x.sum() - F.SquaredL2Norm()(x), x <= 0.5)).objective.round(4).tolist()
+        0.75
+    """
+    with blaming("the objective"):
+        term = -as_term(objective)
+    for atom in term._subtracted:
+        raise ValueError(f"`{atom}` is convex, so it cannot be maximised. Subtract it, as in `c @ x - weight * f(x)`")
+    problem = minimize(term, constraints)
+    return replace(problem, _statement=replace(problem._statement, is_maximised=True))
 
 
 def _listed(constraints: object) -> tuple[type | None, dict[Hashable, Constraint]]:
@@ -138,8 +165,8 @@ def _mapped(part: Constraint, change: Callable[[AffineMap], AffineMap]) -> Const
     match part:
         case Comparison(difference, sense):
             return Comparison(change(difference), sense)
-        case Membership(atom):
-            return Membership(of_atom(atom))
+        case Membership(atom, sense):
+            return Membership(of_atom(atom), sense)
     assert isinstance(part, Sublevel)
     return Sublevel(Term(tuple(map(of_atom, part.term._atoms)), change(part.term._map)))
 
@@ -155,9 +182,15 @@ def _add_constraints(splitter: Splitter, constraints: Mapping[str, Constraint]) 
     A variable's domain is its first set, or else its bounds, or else its first level set.
     """
     types, multipliers = splitter.types, dict[Run, Multiplier]()
-    sets = {name: part.atom for name, part in constraints.items() if isinstance(part, Membership)}
-    for run in _runs(sets, lambda atom: kind_of(atom, types)):
-        multipliers[run] = splitter.confine(batched([sets[name] for name in run], types), _name(run))
+    sets = {name: part for name, part in constraints.items() if isinstance(part, Membership)}
+    for run in _runs(sets, lambda part: (kind_of(part.atom, types), part.sense)):
+        normal, sense = (
+            splitter.confine(batched([sets[name].atom for name in run], types), _name(run)),
+            sets[run[0]].sense,
+        )
+        multipliers[run] = OrderMultiplier(normal, sense) if sense else normal
+        if sense and isinstance(normal, DomainMultiplier):
+            splitter.keeps_symmetry.add(normal.block)
 
     comparisons = {name: part for name, part in constraints.items() if isinstance(part, Comparison)}
 

@@ -12,6 +12,7 @@ from jadmm._problem import Group, Multiplier, Reading
 from jadmm.functions import Function, Zero
 from jadmm.functions._level_set import step_to_level
 from jadmm.operators import Operator
+from jadmm.operators._shapes import HermitianPart
 
 LONGEST_STEP = 1e-2  # as a share of the step that moves x by its own size
 STEPS = 8
@@ -43,6 +44,16 @@ class DomainMultiplier(Multiplier):
 
     def read(self, reading: Reading) -> Array:
         return _normal(reading, self.block) / self.scale
+
+
+class OrderMultiplier(Multiplier):
+    """That of X << Y (`sense` +1) or X >> Y (−1), from the normal to the semidefinite cone."""
+
+    normal: Multiplier
+    sense: int = static()
+
+    def read(self, reading: Reading) -> Array:
+        return -self.sense * HermitianPart()._apply(self.normal.read(reading))
 
 
 class BoundMultiplier(Multiplier):

@@ -131,7 +131,7 @@ class Stacks:
                 own[next(iter(affine.operators))].add(role)
 
         def kind(x: Unknown) -> Hashable:
-            return types.of_variable(x), frozenset(own[x])
+            return types.of_variable(x), x.symmetry, frozenset(own[x])
 
         candidates = {x for run in crowds(types.unknowns, kind) if len(run) > 1 for x in run}
         for affine in maps:
@@ -140,7 +140,8 @@ class Stacks:
         places, names = dict[Unknown, tuple[Unknown, int]](), {x.name for x in types.unknowns}
         for run in crowds((x for x in types.unknowns if x in candidates), kind):
             if len(run) > 1 and (name := f"{run[0].name}…{run[-1].name}") not in names:
-                stack = Unknown(name, (len(run), *run[0].shape), jnp.iscomplexobj(types.of_variable(run[0])))
+                is_complex = jnp.iscomplexobj(types.of_variable(run[0]))
+                stack = Unknown(name, (len(run), *run[0].shape), is_complex, run[0].symmetry)
                 places |= {x: (stack, row) for row, x in enumerate(run)}
         return Stacks(places)
 

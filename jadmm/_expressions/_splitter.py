@@ -47,8 +47,9 @@ from jadmm.functions import (
 from jadmm.functions._base import Scaled, bind
 from jadmm.functions._level_set import level_set
 from jadmm.functions._rescaled import Rescaled
+from jadmm.functions._semidefinite import Symmetric
 from jadmm.functions._sums import Squares
-from jadmm.operators import FFT, Diagonal, Difference, Identity, Operator, Reshape, Select, Transpose
+from jadmm.operators import FFT, Diagonal, Difference, Identity, Operator, Reshape, Select, Transpose, Wavelet
 from jadmm.operators._base import Product, adjoint, target_of
 from jadmm.operators._slicing import Slice
 
@@ -92,6 +93,7 @@ class Splitter:
 
     Attributes:
         definitions: Each auxiliary block with the row that gives it its value, in the order in which they can be found.
+        keeps_symmetry: The variables whose domain holds only Hermitian matrices.
     """
 
     def __init__(self, types: Types, reserved: Iterable[str]) -> None:
@@ -99,6 +101,7 @@ class Splitter:
         self.shares = {unknown: Share(types.of_variable(unknown)) for unknown in types.unknowns}
         self.rows: dict[str, Row] = {}
         self.definitions: list[tuple[str, str]] = []
+        self.keeps_symmetry: set[str] = set()
         self.constants: list[Numeric] = []
         self._bounds: dict[str, tuple[Unknown, int, float, Operator]] = {}
         self._names = {*reserved, *(unknown.name for unknown in types.unknowns)}
@@ -203,7 +206,7 @@ class Splitter:
     def blocks(self) -> tuple[dict[str, Block], dict[str, Numeric]]:
         """The arguments of the `Problem`. Copies are made now, when all of a variable's uses are known."""
         images, self.definitions = self.definitions, []
-        parts = {unknown: share.parts() for unknown, share in self.shares.items()}
+        parts = {unknown: self._with_symmetry(unknown, share.parts()) for unknown, share in self.shares.items()}
         for unknown, own in list(parts.items()):
             for rows in self._rows_to_set_apart(unknown, own):
                 parts[copy := self._copy(unknown)] = Parts(Zero(), None, None, [])
@@ -222,6 +225,13 @@ class Splitter:
             source = self.shares[unknown].source
             blocks[unknown.name] = Block(function, operators, shape=source, smooth=smooth, domain=domain)
         return blocks, {name: (lambda b: b, AtMost, AtLeast)[row.sense](row.rhs) for name, row in self.rows.items()}
+
+    def _with_symmetry(self, unknown: Unknown, parts: Parts) -> Parts:
+        if unknown.symmetry is None or unknown.name in self.keeps_symmetry:
+            return parts
+        symmetric = Symmetric(unknown.symmetry == "hermitian")
+        is_free = isinstance(parts.function, Zero) and parts.domain is None
+        return parts._replace(function=symmetric) if is_free else parts._replace(copies=[*parts.copies, symmetric])
 
     def _offset(self, affine: AffineMap) -> Numeric:
         return None if affine.offset is None else rounded(1.0 * affine.offset, self.types.precision)
@@ -285,7 +295,8 @@ class Splitter:
             return True
         scale, inner = as_multiple(linear)
         is_plain = offset is None and not jnp.iscomplexobj(self.types.of_value(argument))
-        if is_plain and isinstance(function, L1Norm) and isinstance(inner, Difference) and inner.order == 1:
+        is_plain = is_plain and isinstance(function, L1Norm)
+        if is_plain and isinstance(inner, Difference) and inner.order == 1 and not inner.periodic:
             share.functions.append(TotalVariation1D(abs(scale) * function.weight, inner.axis % len(unknown.shape)))
             return True
         return False
@@ -376,4 +387,6 @@ def _structures(
 def _has_orthonormal_rows(linear: Operator) -> bool:
     if isinstance(linear, Product):
         return _has_orthonormal_rows(linear.outer) and _has_orthonormal_rows(linear.inner)
-    return isinstance(linear, Reshape | Transpose | Slice | FFT) or (isinstance(linear, Select) and linear.distinct)
+    return isinstance(linear, Reshape | Transpose | Slice | FFT | Wavelet) or (
+        isinstance(linear, Select) and linear.distinct
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
@@ -11,9 +12,10 @@ import numpy as np
 from jax import Array
 
 from jadmm._core import PyTree, Shape, Stage, is_traced, namespace, on_host, own_settings, replace, to_array
-from jadmm._expressions._multipliers import RowMultiplier
+from jadmm._expressions._multipliers import OrderMultiplier, RowMultiplier
 from jadmm._parallel import per_device
 from jadmm._problem import Problem, Reading, Solution, Statement, Status, WrittenSolution
+from jadmm.functions._semidefinite import Symmetric
 
 
 def as_written(problem: Problem, solution: Solution) -> Solution:
@@ -29,7 +31,8 @@ def as_written(problem: Problem, solution: Solution) -> Solution:
             read = jax.vmap(read, (None, 0, 0))
         multipliers = read(problem, solution.x, solution.dual)
     if statement.constant is not None:  # a solve has counted its value, but not its derivative
-        objective = solution.objective + (statement.constant - jax.lax.stop_gradient(statement.constant))
+        change = statement.constant - jax.lax.stop_gradient(statement.constant)
+        objective = solution.objective + (-change if statement.is_maximised else change)
         solution = replace(solution, objective=objective)
         if is_traced(statement.constant):  # `minimize` has checked any other
             status = jnp.where(jnp.isfinite(statement.constant), solution.status, Status.NON_FINITE.value)
@@ -73,7 +76,19 @@ def _pieces(array: Array, batch: Shape, shapes: Sequence[Shape]) -> list[Array]:
 
 def as_result(problem: Problem, solution: Solution) -> Solution:
     """A solution of `problem._solved` as the user sees it."""
-    return as_written(problem, _shifted(problem, solution, -1.0))
+    solution = _shifted(problem, solution, -1.0)
+    if (statement := problem._statement) is not None and (statement.symmetries or statement.is_maximised):
+        solution = _as_declared(solution, statement.symmetries, statement.is_maximised)
+    return as_written(problem, solution)
+
+
+@functools.partial(Stage, static_argnums=(1, 2))
+def _as_declared(solution: Solution, symmetries: tuple[tuple[str, bool], ...], is_maximised: bool) -> Solution:
+    x = solution._x | {name: Symmetric(is_hermitian)._project(solution._x[name]) for name, is_hermitian in symmetries}
+    if is_maximised:
+        history = solution.history and solution.history._replace(objective=-solution.history.objective)
+        solution = replace(solution, objective=-solution.objective, history=history)
+    return replace(solution, _x=x)
 
 
 def _shifted(problem: Problem, solution: Solution, sign: float) -> Solution:
@@ -142,11 +157,14 @@ def as_split(problem: Problem, x: PyTree, dual: PyTree) -> tuple[PyTree, PyTree]
         raise ValueError(f"dual must mirror the constraints {list(statement.keys)}, as `solution.dual` does")
     rows = {}
     for multiplier, shares in zip(statement.multipliers, statement.shares, strict=True):
+        sign, multiplier = (
+            (-multiplier.sense, multiplier.normal) if isinstance(multiplier, OrderMultiplier) else (1, multiplier)
+        )
         if isinstance(multiplier, RowMultiplier):
             target = layout.targets[layout.constraints.index(multiplier.row)]
             parts = [to_array(written[position]) for position, _ in shares]
             joined = parts[0] if len(parts) == 1 else namespace(parts).concatenate(parts, None).reshape(target.shape)
-            rows[multiplier.row] = joined
+            rows[multiplier.row] = joined if sign > 0 else -joined
     if hidden := [row for row in layout.constraints if row not in rows]:
         raise ValueError(
             f"the test needs the multipliers of the rows {hidden} too, which the splitting made; "

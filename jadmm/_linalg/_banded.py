@@ -13,7 +13,8 @@ from jax import Array, ShapeDtypeStruct
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from jadmm._core import Graph, Known, permuted
+from jadmm._core import Graph, Known, Numeric, on_cpu, permuted
+from jadmm._linalg._cyclic import cyclic_factor, cyclic_solve, factor_shape
 from jadmm._linalg._gram import materialise
 from jadmm._linalg._sparsity import sparsity
 
@@ -40,38 +41,56 @@ class Band:
         rows = columns + jnp.arange(self.width + 1, dtype=np.int32)
         return sums.at[jax.lax.rem(columns, np.int32(period)), rows].get(mode="fill", fill_value=0)
 
-    def factor(self, diagonals: Array, ridge: float) -> Array:
-        """L and D of L·D·Lᵀ, laid out like `diagonals`, after the main diagonal has grown by the share `ridge`."""
+    def factor(self, diagonals: Array, ridge: Numeric) -> tuple[Array, Array]:
+        """A CPU's factor and an accelerator's, after the diagonal has grown by the share `ridge`. One is unused."""
 
-        def eliminate(update: Array, column: Array) -> tuple[Array, Array]:
-            """`update` is what the columns so far take from the next few."""
-            least = jnp.where(column[0] > 0, ridge * column[0], 1)
-            column = column + update[0]
-            pivot = jnp.maximum(column[0], 0) + least
-            multipliers = column / pivot
-            update = update - column[:, None] * multipliers[None, :]
-            return jnp.pad(update[1:, 1:], ((0, 1), (0, 1))), multipliers.at[0].set(pivot)
+        def on_platform(is_cpu: bool, diagonals: Array, ridge: Array) -> tuple[Array, Array]:
+            if is_cpu:
+                return _factor(diagonals, ridge), jnp.zeros(factor_shape(len(diagonals), self.width), diagonals.dtype)
+            return jnp.zeros_like(diagonals), cyclic_factor(diagonals, ridge)
 
-        return jax.lax.scan(eliminate, jnp.zeros((self.width + 1,) * 2, diagonals.dtype), diagonals)[1]
+        return on_cpu(on_platform, diagonals, jnp.asarray(ridge, diagonals.dtype))
 
-    def solve(self, factor: Array, rhs: Array) -> Array:
-        def forward(owed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            column, value = row[0], row[1] - owed[0]
-            return jnp.pad(owed[1:], (0, 1)) + column[1:] * value, value / column[0]
+    def solve(self, factors: tuple[Array, Array], rhs: Array) -> Array:
+        def on_platform(is_cpu: bool, factors: tuple[Array, Array], rhs: Array) -> Array:
+            return _solve(factors[0], rhs) if is_cpu else cyclic_solve(factors[1], rhs)
 
-        def backward(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            value = row[1] - jnp.sum(row[0][1:] * later)
-            return jnp.concatenate([value[None], later[:-1]]), value
-
-        blank = jnp.zeros(self.width, rhs.dtype)
-        half = jax.lax.scan(forward, blank, (factor, self._ordered(rhs)))[1]
-        return self._restored(jax.lax.scan(backward, blank, (factor, half), reverse=True)[1])
+        return self._restored(on_cpu(on_platform, factors, self._ordered(rhs)))
 
     def _ordered(self, x: Array) -> Array:
         return x if self.order is None else permuted(x, self.order.values)
 
     def _restored(self, x: Array) -> Array:
         return x if self.order is None else permuted(x, np.argsort(self.order.values))
+
+
+def _factor(diagonals: Array, ridge: Array) -> Array:
+    """L and D of L·D·Lᵀ, laid out like `diagonals`, one column after another."""
+
+    def eliminate(update: Array, column: Array) -> tuple[Array, Array]:
+        """`update` is what the columns so far take from the next few."""
+        least = jnp.where(column[0] > 0, ridge * column[0], 1)
+        column = column + update[0]
+        pivot = jnp.maximum(column[0], 0) + least
+        multipliers = column / pivot
+        update = update - column[:, None] * multipliers[None, :]
+        return jnp.pad(update[1:, 1:], ((0, 1), (0, 1))), multipliers.at[0].set(pivot)
+
+    return jax.lax.scan(eliminate, jnp.zeros(2 * diagonals.shape[1:], diagonals.dtype), diagonals)[1]
+
+
+def _solve(factor: Array, rhs: Array) -> Array:
+    def forward(owed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        column, value = row[0], row[1] - owed[0]
+        return jnp.pad(owed[1:], (0, 1)) + column[1:] * value, value / column[0]
+
+    def backward(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        value = row[1] - jnp.sum(row[0][1:] * later)
+        return jnp.concatenate([value[None], later[:-1]]), value
+
+    blank = jnp.zeros(factor.shape[1] - 1, rhs.dtype)
+    half = jax.lax.scan(forward, blank, (factor, rhs))[1]
+    return jax.lax.scan(backward, blank, (factor, half), reverse=True)[1]
 
 
 def narrowest_band(pattern: csr_array) -> Band:

@@ -172,9 +172,13 @@ class _TransformSpectrum(Spectrum):
 
     def apply(self, fn: Callable[[Array], Array], x: Array) -> Array:
         gains = fn(self.values + self.shift)
-        if self.kind == "fft":
+        if self.kind == "dct":
+            return cosine_filter(gains, x, self.axes)
+        if jnp.iscomplexobj(x):
             return cast(jnp.fft.ifftn(gains * jnp.fft.fftn(x, axes=self.axes), axes=self.axes), x.dtype)
-        return cosine_filter(gains, x, self.axes)
+        spectrum, last = jnp.fft.rfftn(x, axes=self.axes), self.axes[-1]
+        half = jax.lax.slice_in_dim(jnp.broadcast_to(gains, x.shape), 0, spectrum.shape[last], axis=last)
+        return cast(jnp.fft.irfftn(half * spectrum, [x.shape[axis] for axis in self.axes], self.axes), x.dtype)
 
 
 class _KroneckerSpectrum(Spectrum):

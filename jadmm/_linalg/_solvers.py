@@ -17,6 +17,7 @@ from jax import Array, ShapeDtypeStruct
 from jadmm._core import (
     Module,
     Numeric,
+    PyTree,
     cast,
     divide,
     epsilon,
@@ -118,12 +119,11 @@ class BandedSolver(LinearSolver):
     band: Band
     diagonals: tuple[Array, ...]
 
-    def factor(self, coefficients: Sequence[Numeric]) -> Array:
+    def factor(self, coefficients: Sequence[Numeric]) -> PyTree:
         diagonals = combination(coefficients, self.diagonals)
         return self.band.factor(diagonals, max(1e-13, 4 * epsilon(diagonals.dtype)) * (2 * self.band.width + 1))
 
-    def solve(self, factor: Array | None, coefficients: Sequence[Numeric], x: Array) -> Array:
-        assert factor is not None
+    def solve(self, factor: PyTree, coefficients: Sequence[Numeric], x: Array) -> Array:
         return from_real(self.band.solve(factor, to_real(x)), x)
 
 

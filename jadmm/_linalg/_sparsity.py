@@ -29,10 +29,11 @@ UNCHANGED = {
     "squeeze",
     "stop_gradient",
     "optimization_barrier",
+    "jadmm_barrier",
     "sharding_constraint",
 }
 MOVEMENTS = {"broadcast_in_dim", "reshape", "transpose", "rev", "slice", "pad", "concatenate", "split", "stack"}
-MOVEMENTS |= {"unstack", "tile", "gather", "scatter", "dynamic_slice", "dynamic_update_slice"}
+MOVEMENTS |= {"unstack", "tile", "gather", "scatter", "dynamic_slice", "dynamic_update_slice", "jadmm_take"}
 
 
 class _UnknownPatternError(Exception):
@@ -73,6 +74,8 @@ def _propagated(step: Operation, inputs: Sequence[csr_array | None]) -> list[csr
         terms = [_contracted(step, side, pattern) for side, _, pattern in present]
     elif step.name == "scatter-add":
         terms = [_scattered(step, pattern) if position else pattern for position, _, pattern in present]
+    elif step.name == "jadmm_segment_sum":
+        terms = [_by_label(step, pattern) for _, _, pattern in present]
     elif step.name in MOVEMENTS:
         return _moved(step, inputs)
     else:
@@ -149,6 +152,14 @@ def _scattered(step: Operation, pattern: csr_array) -> csr_array:
     with eagerly(), jax.transfer_guard("allow"):
         (targets,) = jax.linear_transpose(scatter, np.zeros(updates.shape, np.float32))(_labels(operand, 1))
         return _merged(pattern, np.asarray(targets).astype(int).ravel() - 1, math.prod(operand.shape))
+
+
+def _by_label(step: Operation, pattern: csr_array) -> csr_array:
+    labels, shape = _value(step.inputs[1]), step.outputs[0].shape
+    labels = labels.reshape(labels.shape + (1,) * (len(shape) - (axis := labels.ndim - 1) - 1))
+    is_kept = (labels >= 0) & (labels < shape[axis])
+    targets = np.where(is_kept, np.take_along_axis(_numbers(shape), np.where(is_kept, labels, 0), axis), -1)
+    return _merged(pattern, targets.ravel(), math.prod(shape))
 
 
 def _value(variable: Intermediate) -> np.ndarray:

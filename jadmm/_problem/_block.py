@@ -90,6 +90,11 @@ def stack(make: Callable[..., Block], *arguments: Any, separate: bool | str | Co
         >>> solve(Problem({"agents": agents}, rhs=[0.0])).x["agents"].round(3).tolist()
         [[-1.0], [1.0]]
     """
+    if not callable(make):
+        raise TypeError(
+            "stack takes a function that makes a Block, and then its arrays. To join expressions use "
+            "jadmm.concatenate, as in concatenate([x[None], y[None]]), or jadmm.block"
+        )
 
     def is_array(value: Any) -> bool:
         return is_array_like(value) or (isinstance(value, list) and all(map(is_array_like, value)))

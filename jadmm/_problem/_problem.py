@@ -131,7 +131,8 @@ class Problem(Module):
     def objective(self, x: PyTree) -> Array:
         """f(x), with sets counted as 0."""
         program = self._program()
-        return program.objective(program.gather(self._layout.pack(self._completed(x, "x"))))
+        value = program.objective(program.gather(self._layout.pack(self._completed(x, "x"))))
+        return -value if self._is_maximised else value
 
     @own_settings()
     @per_device
@@ -192,7 +193,13 @@ class Problem(Module):
     @property
     def _solved(self) -> Problem:
         """The problem that solvers and the convergence test are given."""
+        if self._is_maximised:
+            return replace(self, _statement=replace(self._statement, is_maximised=False))
         return self._centred[0] if self._centred else self
+
+    @property
+    def _is_maximised(self) -> bool:
+        return self._statement is not None and self._statement.is_maximised
 
     def _shifted(self, x: PyTree, dual: PyTree, sign: float, what: str = "x") -> tuple[PyTree, PyTree]:
         """A point in the coordinates of `_solved` for the sign +1, and back from them for −1. `dual` may be None."""

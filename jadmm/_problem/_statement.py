@@ -38,6 +38,7 @@ class Statement(Module):
         constant: The objective's constant term, or None.
         definitions: Each auxiliary block with the row in which its operator is −1, each after those that it needs.
         container: That of the constraints; None for a lone one.
+        symmetries: The name of each symmetric block, and whether it is Hermitian.
     """
 
     multipliers: tuple[Multiplier, ...]
@@ -48,6 +49,8 @@ class Statement(Module):
     definitions: tuple[tuple[str, str], ...] = static()
     container: type | None = static()
     keys: tuple[Hashable, ...] = static()
+    symmetries: tuple[tuple[str, bool], ...] = static(default=())
+    is_maximised: bool = static(default=False)
 
     def by_constraint(self, values: Sequence[Array]) -> PyTree:
         if self.container is dict:

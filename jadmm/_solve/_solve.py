@@ -10,7 +10,7 @@ from typing import Any, Literal
 import jax
 from jax import Array
 
-from jadmm._core import PyTree, Stage, cast, is_eager, is_traced, own_settings, replace, with_double
+from jadmm._core import PyTree, Stage, cast, is_eager, is_traced, on_cpu, own_settings, replace, with_double
 from jadmm._derivatives import Backward, Record, attach_derivatives, remainder
 from jadmm._expressions import as_result, as_start
 from jadmm._optimality import Errors, Goal, default_tolerance
@@ -119,7 +119,7 @@ def solve_in_python(
 ) -> Solution:
     """A solve of concrete data, whose loop runs in Python. `observe` is as in `Watch`."""
     task = task._replace(smoothing=None, backward=None)
-    is_widened = task.double_goal is not None and with_double.is_default()
+    is_widened = task.double_goal is not None and with_double.holds_for((task, start))
     narrowed = _in_single if is_widened else lambda solution: solution
 
     def observe_as_user(iteration: int, solution: Callable[[], Solution]) -> None:
@@ -166,7 +166,7 @@ def _suits_python(arguments: PyTree) -> bool:
 def _solve_whole(task: Task, start: Start | None, history_length: int | None, progress: bool) -> Solution:
     """A solve as one program, or as an eager batch that the cores of a CPU share."""
     arguments, options = (task, start), (history_length, progress)
-    if not is_eager(under_vmap=True) or jax.default_backend() != "cpu":
+    if not is_eager(under_vmap=True) or not on_cpu.holds_for(arguments):
         return _solve_traced(*arguments, *options)
     if is_traced(arguments) and threads() > 1 and not (progress or _is_debugging()):
         return on_every_core(_solve, arguments, options)

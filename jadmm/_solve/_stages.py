@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._core import Numeric, PyTree, Stage, Static, cast, flags, replace, select
+from jadmm._core import Numeric, PyTree, Stage, Static, cast, flags, replace, run_if, select
 from jadmm._optimality import Assessment, Errors, Mark, Monitor, assess, bends_down, estimated_errors, verdict
 from jadmm._parallel import explicit_mesh, on_automatic_axes
 from jadmm._problem import History, PrimalDual, Problem, Program, Scaling, Solution, Status, origin
@@ -126,7 +126,7 @@ def advance(
 
     def between_updates(carry: Carry) -> Carry:
         state, iteration, history = carry
-        state = jax.lax.cond(method.is_due(state), lambda: method.update(state, limits.residuals), lambda: state)
+        state = run_if(method.is_due(state), lambda: method.update(state, limits.residuals), state)
         return jax.lax.while_loop(lambda c: is_going(c) & ~method.is_due(c[0]), step, (state, iteration, history))  # type: ignore[operator]
 
     body = step if method.is_due(state) is None else between_updates

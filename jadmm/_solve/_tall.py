@@ -28,7 +28,7 @@ ROUNDING = 16  # machine precisions
 
 
 class QR(NamedTuple):
-    """A = `basis`ᵀ·`triangle`, and A·`probe` = `image`. Rows are mixed by `rotation`, so that all are about one size."""
+    """A = `basis`ᵀ·`triangle`, and A·`probe` = `image`. A `rotation` mixes the rows to one size."""
 
     basis: Array
     triangle: Array

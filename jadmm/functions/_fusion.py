@@ -1,6 +1,7 @@
-"""Exact denoising under a penalty on the differences of neighbours, in linear time.
+"""Exact denoising under a penalty on the differences of neighbours, in linear time on a CPU and in parallel elsewhere.
 
-Johnson, "A dynamic programming algorithm for the fused lasso and L0-segmentation".
+Johnson, "A dynamic programming algorithm for the fused lasso and L0-segmentation"; Chambolle and Darbon, "On total
+variation minimization and surface evolution using parametric maximum flows".
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import norm
+from jadmm._core import norm, on_cpu, segment_sum, take
 from jadmm._parallel import batch_aware
 
 
@@ -24,22 +25,52 @@ def fuse(v: Array, rise: Array, fall: Array) -> Array:
     """
     if len(v) < 2:
         return v
-    # Vectorised over a batch, the search would copy its queue at each entry.
-    rough, rises, falls = batch_aware(_runs)(*jax.lax.stop_gradient((v, rise, fall)))
+    return _means(v, rise, fall, *on_cpu(_search, *jax.lax.stop_gradient((v, rise, fall))))
+
+
+def _means(v: Array, rise: Array, fall: Array, rough: Array, rises: Array, falls: Array) -> Array:
+    """The solution with these jumps, as a correction to a `rough` one that is constant between them."""
     pull = jnp.diff(jnp.pad(jnp.where(rises, rise, 0) - jnp.where(falls, fall, 0), 1))
     run = jnp.pad(jnp.cumsum(rises | falls), (1, 0))
-    sums, lengths = (
-        jax.ops.segment_sum(terms, run, len(v), indices_are_sorted=True)[run]
-        for terms in (v - rough + pull, jnp.ones_like(v))
-    )
-    return rough + sums / lengths
+    totals = take(segment_sum(jnp.stack([v - rough + pull, jnp.ones_like(v)], 1), run, len(v)), run)
+    return rough + totals[:, 0] / totals[:, 1]
 
 
-def _runs(v: Array, rise: Array, fall: Array) -> tuple[Array, Array, Array]:
+def _search(is_cpu: bool, v: Array, rise: Array, fall: Array) -> tuple[Array, Array, Array]:
     """The solution, and the gaps at which it rises and falls."""
     # No multiplier exceeds ‖v − x‖₁, so higher weights change nothing and would only cost digits.
     ceiling = 2 * math.sqrt(len(v)) * norm(v - jnp.mean(v))
-    lower, upper = _bounds(v, *(jnp.pad(jnp.minimum(price, ceiling), 1) for price in (rise, fall)))
+    is_free = jnp.stack([rise == 0, fall == 0])
+    # Vectorised over a batch, the sequential search would copy its queue at each entry.
+    return (batch_aware(_in_turn) if is_cpu else _by_halves)(v, *jnp.minimum(jnp.stack([rise, fall]), ceiling), is_free)
+
+
+def _by_halves(v: Array, rise: Array, fall: Array, is_free: Array) -> tuple[Array, Array, Array]:
+    """Each run splits into the entries above and below its mean, by a minimum cut, until none splits."""
+    places = jnp.arange(len(v), dtype=jnp.int32)
+
+    def composed(first: tuple[Array, ...], second: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Maps m ↦ clip(m + shift, low, high) are closed under composition."""
+        return first[0] + second[0], *(jnp.clip(bound + second[0], *second[1:]) for bound in first[1:])
+
+    def split(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, rises, falls, _ = carry
+        x, is_cut = _means(v, rise, fall, x, rises, falls), rises | falls
+        slope = x - v - jnp.diff(jnp.pad(jnp.where(rises, rise, 0) - jnp.where(falls, fall, 0), 1))
+        up, down = (jnp.pad(jnp.where(is_cut, 0, price), 1) for price in (rise, fall))
+        # What it costs for an entry to lie above the mean rather than below, given the best for those before it.
+        cost = jax.lax.associative_scan(composed, (slope, slope - down[:-1], slope + up[:-1]))[1]
+        is_above, is_below = cost < -down[1:], cost >= up[1:]
+        is_above = is_above[jax.lax.cummin(jnp.where(is_above | is_below, places, len(v) - 1), reverse=True)]
+        is_new = (is_above[1:] != is_above[:-1]) & ~is_cut
+        return x, rises | (is_new & is_above[1:]), falls | (is_new & is_above[:-1]), jnp.any(is_new)
+
+    first = jnp.zeros_like(v), jnp.all(is_free, axis=0), jnp.zeros(len(rise), bool), jnp.array(True)
+    return jax.lax.while_loop(lambda carry: carry[3], split, first)[:3]
+
+
+def _in_turn(v: Array, rise: Array, fall: Array, is_free: Array) -> tuple[Array, Array, Array]:
+    lower, upper = _bounds(v, jnp.pad(rise, 1), jnp.pad(fall, 1))
 
     def back(following: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         x = jnp.clip(following, *bounds)
@@ -47,8 +78,8 @@ def _runs(v: Array, rise: Array, fall: Array) -> tuple[Array, Array, Array]:
 
     x = jax.lax.scan(back, lower[-1], (lower, upper), reverse=True)[1]
     # Neighbours that tie across a free gap can still move apart.
-    rises = (x[1:] > x[:-1]) | ((rise == 0) & (x[1:] >= upper[:-1]))
-    falls = (x[1:] < x[:-1]) | ((fall == 0) & (x[1:] <= lower[:-1]))
+    rises = (x[1:] > x[:-1]) | (is_free[0] & (x[1:] >= upper[:-1]))
+    falls = (x[1:] < x[:-1]) | (is_free[1] & (x[1:] <= lower[:-1]))
     return x, rises, falls
 
 

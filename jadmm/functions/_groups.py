@@ -4,20 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._core import Numeric, as_parameter, assign, beyond_range, safe_sqrt, squared, static, to_jax
+from jadmm._core import (
+    Numeric,
+    as_parameter,
+    assign,
+    beyond_range,
+    safe_sqrt,
+    segment_sum,
+    squared,
+    static,
+    take,
+    to_jax,
+)
 from jadmm.functions._base import Function, Penalty, Weighted
 from jadmm.functions._conic import Conic, conic_sum, sum_of_labelled_norms, sum_of_norms
-from jadmm.functions._helpers import fit, other_axes, spread
+from jadmm.functions._helpers import other_axes, spread
 from jadmm.functions._norms import L1Norm, shrink
+from jadmm.operators._axes import as_integer
 
 
 class L21Norm(Weighted):
-    """Σ_g weight_g · ‖x_g‖₂, with the 2-norms taken along `axis`.
+    """Σ_g weight_g · ‖x_g‖₂, with the 2-norms taken along `axis`. Array weights may keep that axis, with length 1.
 
     Example:
         >>> F.L21Norm(axis=1).prox([[0.0, 0.5], [0.0, 4.0]], 1.0).tolist()
@@ -33,20 +44,25 @@ class L21Norm(Weighted):
             return safe_sqrt(sum(jnp.unstack(squared(x), axis=self.axis)))
         return safe_sqrt(jnp.sum(squared(x), axis=self.axis))
 
+    def _measure(self, x: Array) -> tuple[Array, Array]:
+        """Each group's size and weight, shaped to broadcast against x."""
+        sizes = jnp.expand_dims(plain := self._sizes(x), self.axis)
+        if jnp.ndim(self.weight) == x.ndim:
+            return sizes, spread(self.weight, sizes)
+        return sizes, spread(self.weight, plain).reshape(sizes.shape)
+
     def _value(self, x: Array) -> Array:
-        sizes = self._sizes(x)
-        return jnp.sum(fit(self.weight, sizes) * sizes)
+        return jnp.sum(jnp.multiply(*self._measure(x)))
 
     def _prox(self, v: Array, step: Numeric) -> Array:
-        sizes = self._sizes(v)
-        weights = jnp.expand_dims(spread(self.weight, sizes), self.axis)
-        return shrink(v, jnp.expand_dims(sizes, self.axis), weights * step)
+        sizes, weights = self._measure(v)
+        return shrink(v, sizes, weights * step)
 
     def _step_axes(self, ndim: int) -> tuple[int, ...]:
         return other_axes(self.axis, ndim)
 
     def _conic(self, x: Array) -> Conic:
-        return sum_of_norms(jnp.expand_dims(spread(self.weight, self._sizes(x)), self.axis) * x, self.axis)
+        return sum_of_norms(self._measure(x)[1] * x, self.axis)
 
 
 def _labels(groups: Iterable[Collection[int]]) -> tuple[Array, int]:
@@ -74,7 +90,8 @@ def _labels(groups: Iterable[Collection[int]]) -> tuple[Array, int]:
 class GroupNorm(Penalty):
     """Σ_g weight_g · ‖x[groups[g]]‖₂, for disjoint lists of indices into the first axis.
 
-    Groups may differ in size, and an index in no group is not penalised.
+    Groups may differ in size, and an index in no group is not penalised. A number for `groups` stands for runs of that
+    many consecutive indices.
     Yuan and Lin, "Model selection and estimation in regression with grouped variables".
 
     Example:
@@ -82,25 +99,32 @@ class GroupNorm(Penalty):
         [0.0, 3.0, 0.0]
     """
 
-    labels: Array
+    labels: Array | None
     weight: Numeric
-    count: int = static()
+    count: int = static()  # of the groups, or if there are no labels of the indices in each
     _non_negative = ("weight",)
     _is_homogeneous = _is_absolute = True
 
-    def __init__(self, groups: Iterable[Collection[int]], weight: Numeric = 1.0) -> None:
-        labels, count = _labels(groups)
+    def __init__(self, groups: int | Iterable[Collection[int]], weight: Numeric = 1.0) -> None:
+        labels, count = (
+            _labels(groups) if isinstance(groups, Iterable) else (None, as_integer(groups, "groups", least=1))
+        )
         assign(self, labels=labels, weight=as_parameter(weight), count=count)
 
     def _measure(self, x: Array) -> tuple[Array, Array, Array]:
         """Each row's group, and each group's size and weight. A last group of weight 0 takes the rest."""
-        if not x.ndim or len(x) < len(self.labels):
+        if self.labels is None:
+            if not x.ndim or len(x) % self.count:
+                raise ValueError(f"groups of {self.count} do not divide a variable of shape {x.shape}")
+            labels, count = jnp.arange(len(x), dtype=np.int32) // self.count, len(x) // self.count
+        elif not x.ndim or len(x) < len(self.labels):
             raise ValueError(f"the index {len(self.labels) - 1} does not fit a variable of shape {x.shape}")
-        if jnp.shape(self.weight) not in ((), (self.count,)):
-            raise ValueError(f"weight has shape {jnp.shape(self.weight)}, but there are {self.count} groups")
-        labels = jnp.pad(self.labels, (0, len(x) - len(self.labels)), constant_values=self.count)
+        else:
+            labels, count = jnp.pad(self.labels, (0, len(x) - len(self.labels)), constant_values=self.count), self.count
+        if jnp.shape(self.weight) not in ((), (count,)):
+            raise ValueError(f"weight has shape {jnp.shape(self.weight)}, but there are {count} groups")
         squares = jnp.sum(squared(x).reshape(len(x), -1), axis=1)
-        sizes = safe_sqrt(jax.ops.segment_sum(squares, labels, self.count + 1))
+        sizes = safe_sqrt(segment_sum(squares, labels, count + 1))
         return labels, sizes, jnp.pad(spread(self.weight, sizes[:-1]), (0, 1))
 
     def _value(self, x: Array) -> Array:
@@ -109,8 +133,8 @@ class GroupNorm(Penalty):
 
     def _prox(self, v: Array, step: Numeric) -> Array:
         labels, sizes, weights = self._measure(v)
-        rows = labels.reshape(-1, *(1,) * (v.ndim - 1))
-        return shrink(v, sizes[rows], step * weights[rows])
+        sizes, weights = (take(own, labels).reshape(-1, *(1,) * (v.ndim - 1)) for own in (sizes, weights))
+        return shrink(v, sizes, step * weights)
 
     def _conic(self, x: Array) -> Conic:
         labels, _, weights = self._measure(x)
@@ -133,7 +157,7 @@ class SparseGroupNorm(Penalty):
     _is_homogeneous = _is_absolute = True
 
     def __init__(
-        self, groups: Iterable[Collection[int]], l1_weight: Numeric = 1.0, group_weight: Numeric = 1.0
+        self, groups: int | Iterable[Collection[int]], l1_weight: Numeric = 1.0, group_weight: Numeric = 1.0
     ) -> None:
         assign(self, entries=L1Norm(l1_weight), groups=GroupNorm(groups, group_weight))
 

@@ -137,7 +137,8 @@ class Quadratic(Function):
 
     def _require_fit(self, x: Array | ShapeDtypeStruct) -> None:
         if x.shape != self.P.shape[:1]:
-            raise ValueError(f"P of shape {self.P.shape} does not fit a variable of shape {x.shape}")
+            advice = "; for a sum over its rows use F.Batched(F.Quadratic(P))" * (x.shape[-1:] == self.P.shape[:1])
+            raise ValueError(f"P of shape {self.P.shape} does not fit a variable of shape {x.shape}{advice}")
 
     def _matrix(self, x: Array | ShapeDtypeStruct) -> Array:
         self._require_fit(x)

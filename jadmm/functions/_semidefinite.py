@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm import _linalg
@@ -22,10 +23,11 @@ from jadmm._core import (
     norm,
     own_settings,
     replace,
+    static,
 )
 from jadmm._linalg import hermitian
 from jadmm.functions._base import Function, Indicator
-from jadmm.functions._conic import Conic, in_semidefinite_cones
+from jadmm.functions._conic import Conic, equal_to_zero, in_semidefinite_cones
 from jadmm.functions._helpers import derived, rounding, scalar, zero_for
 from jadmm.functions._levels import project_capped
 from jadmm.functions._roots import positive_root, safe_log
@@ -82,6 +84,22 @@ def _cap(values: Array, trace: Array) -> tuple[Array, Array]:
 def _repel(values: Array, step: Array) -> tuple[Array, Array]:
     mapped = positive_root(values, step)
     return mapped, divide(mapped, 2 * mapped - values)
+
+
+class Symmetric(Indicator):
+    """The set of X that equal their transpose, or if it `is_hermitian` their conjugate transpose."""
+
+    is_hermitian: bool = static()
+    _is_homogeneous = True
+
+    def _project(self, v: Array) -> Array:
+        return (v + (v.mT.conj() if self.is_hermitian else v.mT)) / 2
+
+    def _conic(self, x: Array) -> Conic:
+        skew, side = x - self._project(x), x.shape[-1]
+        parts = [skew.real[(..., *np.triu_indices(side, 1))]]
+        parts += [skew.imag[(..., *np.triu_indices(side, int(not self.is_hermitian)))]] * jnp.iscomplexobj(x)
+        return equal_to_zero(jnp.concatenate(parts, axis=-1)).mixed()
 
 
 class PSDCone(Indicator):

@@ -29,7 +29,9 @@ from jadmm._linalg import hermitian
 SMALLEST_WARM_SIDE = 64  # below this an exact SVD is as fast
 SPARE_COLUMNS = 4  # Ritz values that must lie under the threshold before a subspace is trusted
 MAX_SWEEPS = 4
-GRAM_RANGE = 300  # a Gram matrix loses as many precisions as the matrix is larger than the threshold
+GRAM_RANGE = (
+    -0.35
+)  # a power of the precision. A Gram matrix loses that many if the matrix is so far above the threshold
 
 
 @jax.custom_jvp
@@ -46,10 +48,10 @@ def threshold_singular_values(matrix: Array, threshold: Array) -> Array:
         shrinking = _shrinking(values, right, 1)
         return shrinking.T @ matrix if is_wide else matrix @ shrinking
 
-    if matrix.ndim > 2 or min(matrix.shape) < SMALLEST_WARM_SIDE:
+    if matrix.ndim > 2 or matrix.size < SMALLEST_WARM_SIDE**2:
         return by_svd()
     scaled = matrix / threshold  # whose squares can neither overflow nor vanish, if they matter
-    return jax.lax.cond(any_instance(~(norm(scaled) <= GRAM_RANGE)), by_svd, by_gram)
+    return jax.lax.cond(any_instance(~(norm(scaled) <= epsilon(matrix.dtype) ** GRAM_RANGE)), by_svd, by_gram)
 
 
 @threshold_singular_values.defjvp
@@ -105,7 +107,10 @@ def warm_threshold(matrix: Array, threshold: Array, memory: Subspace) -> tuple[A
         result, memory = warm_threshold(matrix.T, threshold, memory)
         return result.T, memory
     widths = _widths(matrix.shape[1])
-    tier = jnp.sum(memory.rank + 1.5 * SPARE_COLUMNS > jnp.array(widths))
+    # A batch takes the widest that any instance needs, and not all of them.
+    tier = jnp.asarray(
+        sum(any_instance(memory.rank + 1.5 * SPARE_COLUMNS > width).astype(jnp.int32) for width in widths)
+    )
     attempts = [functools.partial(_in_subspace, width) for width in widths]
     result, basis, rank, trusted = jax.lax.switch(tier, [*attempts, _skip], matrix, threshold, memory)
     result, basis, rank = run_if(~trusted, lambda: _exactly(matrix, threshold, widths[-1]), (result, basis, rank))
@@ -174,7 +179,9 @@ def _triplets(matrix: Array, image: Array) -> tuple[Array, Array, Array, Array]:
 
     def by_gram() -> tuple[Array, Array, Array, Array]:
         scaling = jax.lax.rsqrt(sizes)[:, None]
-        overlaps, vectors = jnp.linalg.eigh(scaling * (hermitian(image) @ image) * scaling.T, symmetrize_input=False)
+        overlaps, vectors = jnp.linalg.eigh(
+            finite_or(scaling * (hermitian(image) @ image) * scaling.T), symmetrize_input=False
+        )
         left = image @ (scaling * vectors * jax.lax.rsqrt(overlaps))
         pulled = hermitian(left) @ matrix
         # Negated, so that the largest comes first.
@@ -192,7 +199,7 @@ def _triplets(matrix: Array, image: Array) -> tuple[Array, Array, Array, Array]:
     def untried() -> tuple[Array, Array, Array, Array]:
         return image, sizes, jnp.zeros((matrix.shape[1], len(sizes)), matrix.dtype), jnp.array(False)
 
-    attempt = jax.lax.cond(_gram_resolves(jnp.min(sizes), jnp.sum(sizes)), by_gram, untried)
+    attempt = jax.lax.cond(any_instance(~_gram_resolves(jnp.min(sizes), jnp.sum(sizes))), untried, by_gram)
     return jax.lax.cond(any_instance(~attempt[-1]), by_svd, lambda: attempt)
 
 
@@ -215,6 +222,6 @@ def _exactly(matrix: Array, threshold: Array, width: int) -> tuple[Array, Array,
         return values, hermitian(right)
 
     resolves = _gram_resolves(squared(threshold), inner(matrix, matrix))
-    values, right = jax.lax.cond(resolves, lambda: _gram_pairs(matrix), by_svd)
+    values, right = jax.lax.cond(any_instance(~resolves), by_svd, lambda: _gram_pairs(matrix))
     result = matrix @ _shrinking(values, right, threshold)
     return result, right[:, :width], jnp.sum(values > threshold, dtype=jnp.int32)

@@ -25,6 +25,7 @@ from jadmm._core import (
     namespace,
     own_settings,
     replace,
+    segment_sum,
     to_array,
 )
 from jadmm._problem import Problem
@@ -154,7 +155,7 @@ def _sparse(operator: Any, X: Any, shares: Numeric) -> tuple[Operator, Operator]
 
     def column_sums(terms: Numeric) -> Numeric:
         if xp is jnp:
-            return jax.ops.segment_sum(terms, columns, width + 1)
+            return segment_sum(terms, columns, width + 1)
         np.add.at(sums := np.zeros(width + 1, terms.dtype), columns, terms)
         return sums
 

@@ -67,6 +67,7 @@ def deblurring(
     upper: Numeric = None,
     isotropic: bool = True,
     axes: Integers | None = None,
+    periodic: bool = False,
 ) -> Problem:
     """Minimise ½‖kernel ∗ x − y‖² + lam·Σ_p ‖(∇x)_p‖ subject to lower ≤ x ≤ upper. Gives `x["x"]`.
 
@@ -81,6 +82,7 @@ def deblurring(
         upper: Likewise.
         isotropic: As in `total_variation`.
         axes: The axes to blur and differentiate along, by default all. Use (0, 1) for a colour image.
+        periodic: Whether the differences wrap around the edges too. One FFT then solves for x, which is quicker.
 
     Example:
         >>> problem = models.deblurring(np.ones((8, 8, 3)), np.ones((3, 3)) / 9, 0.01, lower=0, upper=1, axes=(0, 1))
@@ -98,7 +100,8 @@ def deblurring(
     others = [axis for axis in range(y.ndim) if axis not in along]
     blur = ops.Convolution(kernel.reshape(*kernel.shape, *[1] * len(others)).transpose(np.argsort([*along, *others])))
     x, norm = Variable("x", y.shape), F.L21Norm(lam, axis=0) if isotropic else F.L1Norm(lam)
-    return minimize(F.SquaredL2Norm()(blur(x) - y) + norm(ops.Gradient(along)(x)), within_bounds(x, lower, upper))
+    variation = norm(ops.Gradient(along, periodic=periodic)(x))
+    return minimize(F.SquaredL2Norm()(blur(x) - y) + variation, within_bounds(x, lower, upper))
 
 
 def _signal(y: Array, sample_weight: Data | None) -> tuple[Variable, Term]:

@@ -10,6 +10,7 @@ from jadmm.operators._shapes import Broadcast, Reshape, Transpose
 from jadmm.operators._sparse import Sparse
 from jadmm.operators._stack import Stack
 from jadmm.operators._structure import Structure
+from jadmm.operators._wavelet import Wavelet
 
 __all__ = [
     "FFT",
@@ -30,4 +31,5 @@ __all__ = [
     "Stack",
     "Structure",
     "Transpose",
+    "Wavelet",
 ]

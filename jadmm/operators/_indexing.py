@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
@@ -18,12 +20,13 @@ from jadmm._core import (
     is_traced,
     on_host,
     real_dtype,
+    segment_sum,
     static,
     to_array,
     to_jax,
 )
 from jadmm._linalg import Gram
-from jadmm.operators._base import Diagonal, Operator
+from jadmm.operators._base import Diagonal, Operator, target_of
 from jadmm.operators._forms import Form
 from jadmm.operators._types import Data
 
@@ -109,7 +112,11 @@ class Select(Operator):
         return x.at[self.indices].get(mode="fill")
 
     def _adjoint(self, y: Array, source: ShapeDtypeStruct) -> Array:
-        return jnp.zeros(source.shape, y.dtype).at[self.indices].add(y)
+        if self.distinct:
+            return jnp.zeros(source.shape, y.dtype).at[self.indices].add(y, unique_indices=True)
+        picked, rest = source.shape[: len(self.indices)], source.shape[len(self.indices) :]
+        labels = jnp.arange(math.prod(picked), dtype=np.int32).reshape(picked).at[self.indices].get(mode="fill").ravel()
+        return segment_sum(y.reshape(len(labels), *rest), labels, math.prod(picked)).reshape(source.shape)
 
     def _bind(self, source: ShapeDtypeStruct) -> Operator:
         for part, size in zip(map(on_host, self.indices), source.shape, strict=False):
@@ -118,7 +125,11 @@ class Select(Operator):
         return self
 
     def _gram(self, source: ShapeDtypeStruct, weights: Numeric = 1.0) -> Gram | None:
-        return Gram(jnp.zeros(source.shape, real_dtype(source.dtype)).at[self.indices].add(weights))
+        return Gram(
+            self._adjoint(
+                jnp.broadcast_to(cast(weights, real_dtype(source.dtype)), target_of(self, source).shape), source
+            )
+        )
 
     def _cogram(self, source: ShapeDtypeStruct, weights: Numeric = 1.0) -> Gram | None:
         if not self.distinct:

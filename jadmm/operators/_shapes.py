@@ -127,3 +127,13 @@ class Transpose(_Rearrangement):
             transform = replace(transform, eigenvalues=moved(transform.eigenvalues), axes=axes)
         factors = tuple(replace(factor, axis=order[factor.axis]) for factor in gram.factors)
         return Gram(moved(gram.diagonal), factors, transform)
+
+
+class HermitianPart(Operator):
+    """(X + Xᴴ) / 2 over the last two axes."""
+
+    def _apply(self, x: Array) -> Array:
+        return (x + x.mT.conj()) / 2
+
+    def _adjoint(self, y: Array, source: ShapeDtypeStruct) -> Array:
+        return self._apply(y)

@@ -29,8 +29,10 @@ from jadmm._core import (
     marked,
     on_host,
     replace,
+    segment_sum,
     static,
     summable,
+    take,
     unfused,
 )
 from jadmm._linalg import Factor, Gram
@@ -171,12 +173,11 @@ class Sparse(Operator):
         if not x.ndim or x.shape[axis] != self.shape[1]:
             shape = self.shape[::-1] if self.along_last else self.shape
             raise ValueError(f"a sparse matrix of shape {shape} cannot multiply shape {x.shape}")
-        # A clipped gather and a scatter that drops the padding: XLA fuses this pair best.
         rows, columns = map(marked, (self.rows, self.columns), self._pattern)
         # Fused into a gather, whatever computes x would run once for each entry. So would a cotangent's.
-        picked = unfused(jnp.moveaxis(x, axis, 0)).at[columns].get(mode="clip")
+        picked = take(unfused(jnp.moveaxis(x, axis, 0)), columns)
         terms = self.values.reshape(-1, *(1,) * (x.ndim - 1)) * picked
-        return jnp.moveaxis(unfused(jax.ops.segment_sum(terms, rows, self.shape[0])), 0, axis)
+        return jnp.moveaxis(unfused(segment_sum(terms, rows, self.shape[0])), 0, axis)
 
     def _adjoint(self, y: Array, source: ShapeDtypeStruct) -> Array:
         return self._hermitian()._apply(y)

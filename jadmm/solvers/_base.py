@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm import _core
-from jadmm._core import Checked, Module, Numeric, PyTree, cast, known, own_settings, real_dtype, replace, select
+from jadmm._core import Checked, Module, Numeric, PyTree, cast, known, own_settings, real_dtype, replace, run_if, select
 from jadmm._parallel import per_device
 from jadmm._problem import (
     Arrays,
@@ -215,5 +215,5 @@ def _step(solver: Solver, problem: Problem, state: State) -> State:
         program, method, iterate = solver._program(problem), solver._method(problem, state._plan), state._iterate
         if (is_due := method.is_due(iterate)) is not None:
             untested = jnp.full(2, jnp.nan, program.precision)
-            iterate = jax.lax.cond(is_due, lambda old: method.update(old, untested), lambda old: old, iterate)
+            iterate = run_if(is_due, lambda: method.update(state._iterate, untested), iterate)
         return _state(program, method, state._plan, method.step(iterate))

@@ -17,7 +17,7 @@ import optax
 from jax import Array
 
 from jadmm import _linalg
-from jadmm._core import Numeric, PyTree, divide, squared
+from jadmm._core import Numeric, PyTree, divide, segment_sum, squared, take
 from jadmm._linalg import Map, hermitian
 from jadmm.functions._conic import Balls, Intervals, SecondOrderCones, SimpleSet
 from jadmm.functions._roots import positive_root
@@ -185,7 +185,7 @@ class Lorentz(Cone):
             return jnp.sum(values, self.set.axes, keepdims=True)
 
         def by_label(values: Array, labels: Array) -> Array:
-            return jax.ops.segment_sum(values, labels, self.set.count)[labels]  # type: ignore[union-attr]
+            return take(segment_sum(values, labels, self.set.count), labels)  # type: ignore[union-attr]
 
         return jnp.vectorize(by_label, signature="(n),(n)->(n)")(values, self.set.labels)
 

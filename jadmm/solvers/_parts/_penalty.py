@@ -11,7 +11,19 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import Checked, Numeric, PyTree, Requirements, as_parameter, cast, converted, divide, epsilon, norm
+from jadmm._core import (
+    Checked,
+    Numeric,
+    PyTree,
+    Requirements,
+    as_parameter,
+    cast,
+    converted,
+    divide,
+    epsilon,
+    norm,
+    run_if,
+)
 
 
 class Progress(NamedTuple):
@@ -164,7 +176,7 @@ class BalancedPenalty(PenaltyRule):
             return jnp.where(moves, _balanced(penalty, primal, dual), penalty), (now, following, count + 1)
 
         is_due = (progress.iteration >= due) & (count < self.updates)
-        return jax.lax.stop_gradient(jax.lax.cond(is_due, update, lambda: (penalty, memory)))
+        return jax.lax.stop_gradient(run_if(is_due, update, (penalty, memory)))
 
 
 def exceeds_rounding(movement: Array, size: Array) -> Array:

@@ -1,0 +1,1 @@
+"""One command that checks and times jadmm on whatever device JAX has."""
