@@ -65,6 +65,11 @@ def iterate(
     return _trials(_loop(measure, max_iter if measure else 0), problem, solver, max_iter, stop, truth)
 
 
+def record(problem: Any, solver: Any, iterations: int, measure: Callable, truth: Any = None) -> list[Run]:
+    """The `curves` of `measure` from a solve's own history. If rounding ends the solve early, they stay level."""
+    return _trials(_recorder(measure, iterations), problem, solver, truth)
+
+
 def solve(problem: Any, solver: Any = None, *, tol: float, max_iter: int) -> list[Run]:
     """`jadmm.solve`, which stops by the KKT test."""
     return _trials(_solve, problem, solver, tol, max_iter)
@@ -132,6 +137,18 @@ def _loop(measure: Callable | None, length: int) -> Callable[..., Run]:
         return Run(last.x, count, finished, jnp.asarray(getattr(last, "inner_iterations", 0)), curves)
 
     return loop
+
+
+@functools.cache
+def _recorder(measure: Callable, length: int) -> Callable[..., Run]:
+    def run(problem: Problem, solver: Any, truth: Any) -> Run:
+        solution = jadmm.solve(problem, solver, tol=0, max_iter=length, history=lambda x: measure(problem, x, truth))
+        curves = jax.tree.map(
+            lambda a: a[jnp.minimum(jnp.arange(length), solution.iterations - 1)], solution.history.metrics
+        )
+        return Run(solution.x, length, solution.converged, solution.inner_iterations, curves)
+
+    return run
 
 
 def _solve(problem: Problem, solver: Any, tol: Array, max_iter: Array) -> Run:

@@ -12,7 +12,7 @@ from scipy.stats import spearmanr
 
 import jadmm
 from experiments._report import Report, draw, zoom
-from experiments._running import iterate, objective_and_residual, progress
+from experiments._running import objective_and_residual, progress, record
 from experiments._settings import Common, option
 from jadmm import Block, Problem, solvers
 from jadmm import functions as F
@@ -46,9 +46,9 @@ def run(settings: Settings) -> Report:
     sizes = np.arange(1, count + 1)
     looseness = np.array([_looseness(parts, norms, first) for first in sizes])
     chosen = int(np.argmin(looseness)) + 1
-    methods = {"M-ADMM": [_solver(norms, first) for first in sizes], "Auto": [solvers.Auto()]}
+    methods = {"M-ADMM": [_solver(norms, first) for first in sizes], "Auto": [solvers.Auto(newton=False)]}
     mixed, (auto,) = (
-        iterate(problem, solver, settings.iterations, measure=objective_and_residual) for _, solver in progress(methods)
+        record(problem, solver, settings.iterations, objective_and_residual) for _, solver in progress(methods)
     )
     last = np.array([result.curves["objective"][-1] for result in mixed])
     best = int(np.argmin(last)) + 1

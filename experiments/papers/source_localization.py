@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from experiments._report import Report, draw
-from experiments._running import iterate, progress, relative_error, settles
+from experiments._running import progress, record, relative_error, settles
 from experiments._settings import Common, option
 from jadmm import Problem, models, solvers
 from jadmm import functions as F
@@ -42,10 +42,9 @@ def run(settings: Settings) -> Report:
     data = [(A, A @ truth + level * noise) for level in settings.noises]
     # A transform gives X the copy y of (3.18), which makes every subproblem direct.
     problems = [models.sparse_regression(A, B, F.L21Norm(MU, axis=1), loss="l1", transform=1.0) for A, B in data]
-    methods = {"PairwiseADMM": solvers.PairwiseADMM(), "Auto": solvers.Auto()}
+    methods = {"PairwiseADMM": solvers.PairwiseADMM(), "Auto": solvers.Auto(newton=False)}
     runs = {
-        method: iterate(problems, solver, settings.iterations, measure=_objective, truth=data)
-        for method, solver in progress(methods)
+        method: record(problems, solver, settings.iterations, _objective, data) for method, solver in progress(methods)
     }
     for index, ((top, bottom), level) in enumerate(zip(report.panels(len(data), 2).T, settings.noises, strict=True)):
         curves = {method: results[index].curves["objective"] for method, results in runs.items()}

@@ -62,7 +62,7 @@ def _primitive(name: str, on_cpu: Callable[..., Array], elsewhere: Callable[...,
 
     def run(function: Callable[..., Array], values: Array, labels: Array, *, count: int) -> Array:
         own = functools.partial(elsewhere if accelerator_algorithms.value else function, count=count)
-        return functools.reduce(lambda inner, _: jax.vmap(inner), labels.shape[1:], own)(values, labels)  # type: ignore[arg-type, return-value]
+        return functools.reduce(lambda inner, _: jax.vmap(inner), labels.shape[1:], own)(values, labels)
 
     @functools.partial(jax.jit, static_argnames="count")
     def plain(values: Array, labels: Array, *, count: int) -> Array:

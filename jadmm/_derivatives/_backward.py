@@ -37,4 +37,4 @@ class Backward(Module):
 
     tol: Numeric = None
     max_iter: Numeric = 10_000
-    callback: Callable[[BackwardResult], object] | None = static(default=None)
+    callback: Callable[[BackwardResult], None] | None = static(default=None)

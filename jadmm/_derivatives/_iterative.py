@@ -113,6 +113,7 @@ def _residuals(model: Program, point: PrimalDual) -> tuple[Arrays, Arrays]:
     slopes = map(jnp.add, model.smooth_gradient(point.x)[1], model.adjoint(point.dual))
     entries = zip(model.groups, point.x, point.subgradient or (), slopes, strict=True)
     stationarity = tuple(
-        slope + (_gradient(group, x) if group.function._is_smooth else own) for group, x, own, slope in entries
+        slope + (_gradient(group, x) if own is None or group.function._is_smooth else own)
+        for group, x, own, slope in entries
     )
     return model.residual(model.forward(point.x)), stationarity

@@ -295,8 +295,8 @@ class Splitter:
             return True
         scale, inner = as_multiple(linear)
         is_plain = offset is None and not jnp.iscomplexobj(self.types.of_value(argument))
-        is_plain = is_plain and isinstance(function, L1Norm)
-        if is_plain and isinstance(inner, Difference) and inner.order == 1 and not inner.periodic:
+        is_plain = is_plain and isinstance(inner, Difference) and inner.order == 1 and not inner.periodic
+        if is_plain and isinstance(function, L1Norm) and isinstance(inner, Difference):
             share.functions.append(TotalVariation1D(abs(scale) * function.weight, inner.axis % len(unknown.shape)))
             return True
         return False

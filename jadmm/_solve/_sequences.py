@@ -65,15 +65,16 @@ def _prepare(task: Task) -> Setup:
         return Setup._of(kept_for(task), False) if task.double_goal is None else with_double(in_working_precision, task)
 
     @once.def_vmap
-    def rule(_size: int, batched: PyTree, *arguments: PyTree) -> tuple[Setup, PyTree]:
+    def rule(size: int, batched: PyTree, *arguments: PyTree) -> tuple[Setup, PyTree]:
         is_own = any(jax.tree.leaves((batched[0].solver, batched[1])))
         leaves, structure = jax.tree.flatten(arguments)
         flags = jax.tree.leaves(batched)
 
         def instance(index: PyTree) -> Setup:
-            return once(*structure.unflatten([x[index] if flag else x for x, flag in zip(leaves, flags, strict=True)]))
+            own = [leaf[index] if flag else leaf for leaf, flag in zip(leaves, flags, strict=True)]
+            return once(*jax.tree.unflatten(structure, own))
 
-        setup = jax.lax.map(instance, jnp.arange(_size)) if is_own else instance(0)
+        setup = jax.lax.map(instance, jnp.arange(size)) if is_own else instance(0)
         return setup, jax.tree.map(lambda _: is_own, setup)
 
     task = jax.lax.stop_gradient(task)
@@ -113,7 +114,9 @@ def cold_start(problem: Problem, solver: Any = None, **options: Any) -> Solution
 def _split_zeros(problem: Problem) -> Solution:
     layout, count = problem._layout, jnp.zeros((), np.int32)
     dual, order = jax.tree.map(jnp.zeros_like, problem.rhs), (layout.names, layout.constraints)
-    return Solution(problem.zeros(), dual, count, count, count, *[0.0] * 4, None, Restart(None, ""), order)  # type: ignore[arg-type]
+    return Solution(
+        problem.zeros(), dual, count, count, count, count, count, count, count, None, Restart(None, ""), order
+    )
 
 
 def solve_path(build: Callable[[Any], Problem], values: PyTree, solver: Any = None, **options: Any) -> Solution:

@@ -64,7 +64,7 @@ class TallFit:
         for fit in fits:
             (operators, b), sources = fit.parts(problem), [groups[index].source for index in fit.positions]
             is_dense = all(A._has_columns or x.size <= FEW_COLUMNS for A, x in zip(operators, sources, strict=True))
-            is_plain = b.ndim == 1 and not any(is_complex(part.dtype) or part.ndim > 1 for part in (b, *sources))
+            is_plain = b.ndim == 1 and not any(is_complex(part.dtype) or part.ndim > 1 for part in (like(b), *sources))
             if is_dense and is_plain and 0 < TALL * (columns := sum(x.size for x in sources)) < len(b):
                 return dataclasses.replace(fit, shape=(len(b), columns))
         return None

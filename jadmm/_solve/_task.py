@@ -90,7 +90,7 @@ def checked(
     return Task(problem._solved, solver, goal(dtype), cast(max_iter, np.int32), double_goal, metrics=metrics)
 
 
-def owner_of(task: Task) -> tuple[Hashable, Hashable]:
+def owner_of(task: Task) -> tuple[tuple, Hashable]:
     """The shapes of the user's variables, and all of the structure that a set-up depends on."""
     problem, solver = task.problem, task.solver if isinstance(task.solver, Solver) else None
     auxiliary = dict(problem._statement.definitions) if problem._statement else {}

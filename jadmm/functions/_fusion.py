@@ -42,7 +42,8 @@ def _search(is_cpu: bool, v: Array, rise: Array, fall: Array) -> tuple[Array, Ar
     ceiling = 2 * math.sqrt(len(v)) * norm(v - jnp.mean(v))
     is_free = jnp.stack([rise == 0, fall == 0])
     # Vectorised over a batch, the sequential search would copy its queue at each entry.
-    return (batch_aware(_in_turn) if is_cpu else _by_halves)(v, *jnp.minimum(jnp.stack([rise, fall]), ceiling), is_free)
+    search = batch_aware(_in_turn) if is_cpu else _by_halves
+    return search(v, jnp.minimum(rise, ceiling), jnp.minimum(fall, ceiling), is_free)
 
 
 def _by_halves(v: Array, rise: Array, fall: Array, is_free: Array) -> tuple[Array, Array, Array]:
@@ -53,7 +54,7 @@ def _by_halves(v: Array, rise: Array, fall: Array, is_free: Array) -> tuple[Arra
         """Maps m ↦ clip(m + shift, low, high) are closed under composition."""
         return first[0] + second[0], *(jnp.clip(bound + second[0], *second[1:]) for bound in first[1:])
 
-    def split(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def split(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         x, rises, falls, _ = carry
         x, is_cut = _means(v, rise, fall, x, rises, falls), rises | falls
         slope = x - v - jnp.diff(jnp.pad(jnp.where(rises, rise, 0) - jnp.where(falls, fall, 0), 1))

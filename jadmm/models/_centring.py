@@ -119,7 +119,8 @@ def _unrounded(given: Any, rounded: Array) -> Numeric:
 
 def _mean(values: Numeric, shares: Numeric) -> Numeric:
     """By a sum and not a product, which JAX refuses along an axis that is explicitly sharded."""
-    return (shares.astype(values.real.dtype).reshape(-1, *[1] * (values.ndim - 1)) * values).sum(axis=0)
+    dtype = jax.dtypes.canonicalize_dtype(values.real.dtype) if is_traced(shares) else values.real.dtype
+    return (shares.astype(dtype).reshape(-1, *[1] * (values.ndim - 1)) * values).sum(axis=0)
 
 
 def _dense(operator: Any, X: Any, shares: Numeric) -> tuple[Operator, Operator]:
