@@ -56,7 +56,7 @@ def test_bad_arguments_name_their_cause(monkeypatch):
     with pytest.raises(ValueError, match="history=True"):
         plot(dataclasses.replace(solution(2), history=None))
     with pytest.raises(ValueError, match="must be among"):
-        plot(solution(2), "gap")
+        plot(solution(2), "loss")
     with pytest.raises(ValueError, match="3 quantities need as many axes"):
         plot(solution(2), axes=plt.gca())
     with pytest.raises(TypeError, match="takes a Solution"):

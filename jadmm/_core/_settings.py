@@ -7,6 +7,8 @@ from collections.abc import Iterator
 
 import jax
 
+from jadmm._core._internals import is_tracer
+
 # Inside `with accelerator_algorithms(True)` a CPU runs what a GPU would, so that it can be tested.
 accelerator_algorithms = jax.make_user_context(default_value=False)
 
@@ -14,7 +16,7 @@ accelerator_algorithms = jax.make_user_context(default_value=False)
 def eager_platform(arguments: object) -> str:
     """Where an eager call runs: with its committed arrays, or else on the default device."""
     for leaf in jax.tree.leaves(arguments):
-        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+        if isinstance(leaf, jax.Array) and not is_tracer(leaf) and leaf.committed:
             return next(iter(leaf.devices())).platform
     device = jax.default_device.value or jax.default_backend()
     return device if isinstance(device, str) else device.platform

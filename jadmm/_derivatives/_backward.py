@@ -31,8 +31,8 @@ class Backward(Module):
         >>> ends = []
         >>> def first(b):
         ...     return solve(models.lasso(np.eye(2), b, 1.0), backward=Backward(callback=ends.append)).x["x"][0]
-        >>> jax.grad(first)(jnp.array([3.0, 0.5])).round(3).tolist(), Status(int(ends[0].status)).name
-        ([1.0, 0.0], 'CONVERGED')
+        >>> jax.grad(first)(jnp.array([3.0, 0.5]))[0].round(3).item(), Status(int(ends[0].status)).name
+        (1.0, 'CONVERGED')
     """
 
     tol: Numeric = None

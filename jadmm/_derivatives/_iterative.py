@@ -23,7 +23,7 @@ from jadmm.solvers._parts._update import prox_iterates
 REACHABLE = 0.75  # a power of the precision
 
 
-class Progress(NamedTuple):
+class TangentState(NamedTuple):
     """`residuals` are the primal and the dual one, next to the right-hand side."""
 
     state: AutoState
@@ -58,18 +58,18 @@ class TangentADMM:
         def is_going(state: AutoState) -> Array:
             return state.iteration < options.max_iter
 
-        def advance(last: Progress) -> Progress:
+        def advance(last: TangentState) -> TangentState:
             state = method.update(last.state, last.residuals)
             state = jax.lax.while_loop(lambda state: is_going(state) & ~method.is_due(state), method.step, state)
             found = _residuals(model, self.form.recover(method.point(state)))
             residuals = divide(jnp.stack([norm(part) + 0 * size for part in self._balanced(*found)]), size)
             # Iterates that run off make any step look small, but not the residuals.
             whole = jnp.sqrt(jnp.abs(inner(state.image, method.sweep.metric(state.parameters, state.image))))
-            return Progress(
+            return TangentState(
                 state, residuals, jnp.maximum(divide(state.accelerator.size, whole), jnp.max(residuals) ** 2)
             )
 
-        first = Progress(method.init(origin(self.form.reduced), None), jnp.full(2, jnp.nan, size.dtype), size)
+        first = TangentState(method.init(origin(self.form.reduced), None), jnp.full(2, jnp.nan, size.dtype), size)
         state, _, error = jax.lax.while_loop(lambda last: (last.error > tol) & is_going(last.state), advance, first)
         point = self.form.recover(method.point(state))
         factor = jnp.where(error <= jnp.maximum(tol, default_tolerance(size.dtype)), largest, jnp.nan)

@@ -9,10 +9,12 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jadmm._core import (
     PyTree,
     Stage,
+    finite_or,
     is_array_like,
     is_traced,
     own_settings,
@@ -24,7 +26,7 @@ from jadmm._core import (
 )
 from jadmm._expressions import split_start
 from jadmm._parallel import on_automatic_axes, per_device
-from jadmm._problem import Problem, Restart, Solution, Status
+from jadmm._problem import Problem, Restart, Solution, Status, may_be_undefined
 from jadmm._solve._presolve import kept_for
 from jadmm._solve._setup import Kept, Setup
 from jadmm._solve._solve import MAX_ITER, solve, warn_unless_converged
@@ -120,7 +122,7 @@ def _split_zeros(problem: Problem) -> Solution:
 
 
 def solve_path(build: Callable[[Any], Problem], values: PyTree, solver: Any = None, **options: Any) -> Solution:
-    """Solve `build(value)` for each value in turn, from the last answer. Works under `jit`, `vmap` and `grad`.
+    """Solve `build(value)` for each value in turn, from the last two answers. Works under `jit`, `vmap` and `grad`.
 
     It compiles one solve, and keeps the factorisations of matrices that do not change along the path.
 
@@ -164,11 +166,33 @@ def _path(structure: Any, fixed: tuple, numbers: list, build: Callable[[Any], Pr
     options["setup"] = options.get("setup") or prepare(first, solver, precision=options.get("precision"))
     blank = cold_start(first, solver, **options)
 
-    def step(last: Solution, value: PyTree) -> tuple[Solution, Solution]:
-        solution = solve(build(value), solver, init=last, **options)
-        return jax.lax.stop_gradient(solution), solution
+    def step(carry: tuple[Solution, Solution], point: tuple[PyTree, Array]) -> tuple[PyTree, Solution]:
+        (last, before), (value, ratio) = carry, point
+        solution = solve(build(value), solver, init=_secant(last, before, ratio) if predicts else last, **options)
+        return (jax.lax.stop_gradient(solution), last), solution
 
-    return jax.lax.scan(step, blank if init is None else _filled(blank, first, init), values)[1]
+    predicts = not may_be_undefined(first._program())  # the prediction might leave a smooth term's domain
+    start = blank if init is None else _filled(blank, first, init)
+    return jax.lax.scan(step, (start, start), (values, _ratios(jax.lax.stop_gradient(values))))[1]
+
+
+def _ratios(values: PyTree) -> Array:
+    """For each point, the multiple of the step before that is nearest to the step that leads to it."""
+    leaves = jax.tree.leaves(values)
+    rows = [leaf.reshape(len(leaf), -1) for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    steps = jnp.diff(jnp.concatenate([jnp.zeros((len(leaves[0]), 0), np.float32), *rows], axis=1), axis=0)
+    ratios = finite_or(jnp.sum(steps[1:] * steps[:-1], 1) / jnp.sum(steps[:-1] ** 2, 1))
+    return jnp.pad(jnp.clip(ratios, -1, 2), (2, 0))[: len(leaves[0])]
+
+
+def _secant(last: Solution, before: Solution, ratio: Array) -> Solution:
+    """The point on the line through the last two answers. It is exact where a path is piecewise linear."""
+
+    def ahead(new: Array, old: Array) -> Array:
+        return new + (ratio * (last.converged & before.converged)).astype(new.dtype) * finite_or(new - old)
+
+    names = [name for name in ("_x", "_dual", "_multipliers", "_rows") if name in vars(last)]
+    return replace(last, **{name: jax.tree.map(ahead, vars(last)[name], vars(before)[name]) for name in names})
 
 
 def _filled(blank: Solution, problem: Problem, init: PyTree) -> Solution:

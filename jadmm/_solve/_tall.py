@@ -175,7 +175,7 @@ def _least_squares(function: Function | None) -> LeastSquares | None:
     while function is not None and function._least_squares_operator is not None:
         if isinstance(function, LeastSquares):
             return function
-        (function,) = function._operands
+        function = function._operands[0] if len(function._operands) == 1 else None
     return None
 
 

@@ -45,6 +45,10 @@ def fft(x, axes=None):
     return np.fft.fftn(x, axes=axes, norm="ortho")
 
 
+def haar(x):
+    return np.hstack([x[:, ::2] + x[:, 1::2], x[:, ::2] - x[:, 1::2]]) / np.sqrt(2)
+
+
 class Case(NamedTuple):
     """`gram` and `cogram` are the structures that a complex variable must be given."""
 
@@ -70,6 +74,8 @@ CASES = {
     "second difference": Case(ops.Difference(order=2), lambda x: np.diff(x, 2), "factor", "factor"),
     "gradient": Case(ops.Gradient(), gradient, "dct", None),
     "partial gradient": Case(-2 * ops.Gradient(-1), lambda x: -2 * gradient(x, [1]), "dct", None),
+    "periodic difference": Case(ops.Difference(0, periodic=True), lambda x: np.roll(x, -1, 0) - x, "fft", "fft"),
+    "wavelet": Case(ops.Wavelet("haar", 1, axes=1), haar, "scalar", "scalar"),
     "short kernel": Case(ops.Convolution(SHORT), convolve(SHORT), "fft", "fft"),
     "even kernel": Case(ops.Convolution(EVEN), convolve(EVEN), "fft", "fft"),
     "long kernel": Case(ops.Convolution(LONG), convolve(LONG), "fft", "fft"),

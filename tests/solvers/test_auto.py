@@ -83,14 +83,9 @@ def test_a_warm_path_takes_under_half_the_iterations(rng):
     A, b = lasso_data(rng)
     weights = np.abs(A.T @ b).max() * np.geomspace(0.9, 0.01, 20)
     cold = [solve(models.lasso(A, b, lam)) for lam in weights]
-
-    def follow(last, lam):
-        solution = solve(models.lasso(A, b, lam), init=last)
-        return solution, (solution.iterations, solution.x["x"])
-
-    _, (iterations, path) = jax.lax.scan(follow, cold[0], weights[1:])
-    np.testing.assert_allclose(path, [solution.x["x"] for solution in cold[1:]], atol=1e-4)
-    assert cold[0].iterations + iterations.sum() < sum(solution.iterations for solution in cold) / 2
+    path = jadmm.solve_path(lambda lam: models.lasso(A, b, lam), weights, solvers.Auto(newton=False))
+    np.testing.assert_allclose(path.x["x"], [solution.x["x"] for solution in cold], atol=1e-4)
+    assert path.iterations.sum() < sum(solution.iterations for solution in cold) / 2
 
 
 def test_large_smooth_part_uses_a_metric_that_shrinks_and_grows(rng):

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jadmm._core import Module, Numeric, divide, epsilon, finite_or, replace, run_if, select, static, unfused
+from jadmm._core import Module, Numeric, divide, epsilon, replace, run_if, select, static, unfused
 from jadmm._problem import PrimalDual, Problem, Program, Scaling, Status
 from jadmm.solvers._base import Method, Solver, Start
 from jadmm.solvers._interior_point._choice import cheapest_side
@@ -22,6 +22,7 @@ from jadmm.solvers._interior_point._units import InteriorPlan, Units
 
 START = 10.0  # the least slack and multiplier of a start, over its primal and its dual residual
 GUESSES = 7  # active-set steps from a warm start, of which the last is given up
+WILD = 1e3  # residuals, next to the data's size, beyond which such a step is given up
 RIDGE = 4  # machine precisions of the diagonal
 # Rounding the data to single precision tilts their flat directions, those of x and of redundant constraints. So many
 # times that rounding damps both, until the relative μ has been small enough for a test and the test has failed.
@@ -163,18 +164,22 @@ class Mehrotra(Method[InteriorState]):
     ) -> tuple[InteriorIterate, Array]:
         """An active-set step: the whole predictor, and then the nearest pairs with a tiny μ.
 
-        It lands on the solution if the active set was right. After the last of these the method starts afresh.
+        It lands on the solution if the active set was right. A degenerate guess may land anywhere. After one that is
+        wildly off, or after the last, ordinary steps go on from the point before it.
         Hintermüller, Ito and Kunisch, "The primal-dual active set strategy as a semismooth Newton method".
         """
-        new, is_going = jax.tree.map(finite_or, optax.tree.add(point, change)), old.guesses > 1
-        values = optax.tree.scale(is_going.astype(old.mu.dtype), (new.x, new.y, self.conditions.multipliers(new)))
-        # On a curved cone the step leaves slacks that do not fit its x.
-        new = select(self.form.is_polyhedral and is_going, new, self.conditions.paired(values))
+        new = optax.tree.add(point, change)
+        if not self.form.is_polyhedral:  # the step leaves slacks that do not fit its x
+            new = self.conditions.paired((new.x, new.y, self.conditions.multipliers(new)))
         distances = self.units.distances(new)
+        is_going = (old.guesses > 1) & (jnp.max(distances) < WILD * self.plan.size)
+        new, distances = select(is_going, (new, distances), (point, self.units.distances(point)))
         new, mu = self.units.central(new, distances, jnp.where(is_going, self.style.nearness, START))
         error = jnp.where(is_going, jnp.max(distances / sizes) / self.style.lag, np.inf)
         move = jnp.max(jnp.abs(change.x) / self.units.x) / self.plan.size
-        return new, jnp.array(old._replace(mu=mu, error=error, move=move, guesses=old.guesses - 1), mu.dtype)
+        return new, jnp.array(
+            old._replace(mu=mu, error=error, move=move, guesses=is_going * (old.guesses - 1)), mu.dtype
+        )
 
     def _progress(
         self, old: InteriorProgress, mu: Array, length: Array, errors: Array, sizes: Array
