@@ -339,6 +339,7 @@ ANALYSES = [
     ("entropy", "Gradient", "L21Norm"),
     ("quartic", "Convolution", "L2Ball"),
     ("least squares", "FFT", "L1Norm"),
+    ("least squares", "Wavelet", "L1Norm"),
     ("flattening", "Mask", "SquaredL2Norm"),
     ("logistic", "Select", "GroupNorm"),
     ("two barriers", "Broadcast", "Quantile"),

@@ -173,6 +173,7 @@ OPERATORS = {
     "Gradient": (lambda d: ops.Gradient(), (3, 3)),
     "Convolution": (lambda d: ops.Convolution(d.normal("kernel", (3,))), VECTOR),
     "FFT": (lambda d: ops.FFT(), VECTOR),
+    "Wavelet": (lambda d: ops.Wavelet("db2", 1), VECTOR),
     "Mask": (lambda d: ops.Mask(~d.sometimes("hidden", VECTOR)), VECTOR),
     "Select": (lambda d: ops.Select([0, 1, 1, 2, 4, 4, 5, 7]), VECTOR),
     "Broadcast": (lambda d: ops.Broadcast(2), (4,)),

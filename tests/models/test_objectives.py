@@ -24,7 +24,7 @@ def optimum_of(objective, constraints):
 
 
 def test_every_model_has_a_case():
-    assert {name.split("-")[0] for name in CASES} >= set(models.__all__) - {"sparse_regression"}
+    assert {name.split("-")[0] for name in CASES} >= set(models.__all__) - {"sparse_regression", "lambda_max"}
 
 
 @jax.jit

@@ -18,7 +18,7 @@ from jadmm.solvers._interior_point._system import NewtonSystem, Proximal, Side
 from jadmm.solvers._parts._diagonals import pad, probed_squares
 from jadmm.solvers._parts._equilibration import equilibrated
 
-NEAREST_START = 0.5  # a power of the precision: the least residual that a start counts as having
+NEAREST_START = 10  # times the root of the precision: a start's least slack, below which rounding spoils its step
 # Powers of the precision. The factorised matrix holds one proximal term's inverse, whose rounding acts as the other.
 INVERTED_PROXIMAL, MARGIN = 0.55, 0.7
 
@@ -138,6 +138,6 @@ class Units:
     ) -> tuple[InteriorIterate, Array]:
         """The central iterate near a point, and its μ. Its slacks are at least this `share` of the `distances`."""
         size = self.plan.size
-        primal, dual = share * jnp.maximum(distances, epsilon(size.dtype) ** NEAREST_START * size)
+        primal, dual = jnp.maximum(share * distances, NEAREST_START * epsilon(size.dtype) ** 0.5 * size)
         stiffness, mu = [own * (dual / primal) for own in self.stiffness], jnp.maximum(primal * dual, least)
         return self.conditions.centred(point, stiffness, mu), mu
