@@ -37,9 +37,12 @@ def basis_pursuit() -> Workload:
         import pylops
         import pyproximal
         import spgl1
+        from scipy.sparse.linalg import aslinearoperator
 
         def spectral(tolerance: float) -> np.ndarray:
-            return spgl1.spg_bp(A, b, opt_tol=tolerance, bp_tol=tolerance, ls_tol=tolerance, iter_lim=20_000)[0]
+            operator = aslinearoperator(A)
+            operator.imag = np.zeros(1)  # spgl1 asks `np.isreal` about it, and needs an array for an answer
+            return spgl1.spg_bp(operator, b, opt_tol=tolerance, bp_tol=tolerance, ls_tol=tolerance, iter_lim=20_000)[0]
 
         def primal_dual(count: int) -> np.ndarray:
             size = np.sqrt(np.linalg.eigvalsh(A @ A.T)[-1])
