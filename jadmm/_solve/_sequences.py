@@ -130,7 +130,7 @@ def solve_path(build: Callable[[Any], Problem], values: PyTree, solver: Any = No
         build: A function from one value to a problem. It is traced, as by `jax.lax.scan`.
         values: An array, or a pytree of arrays, with a leading axis.
         solver: As in `solve`.
-        **options: Those of `solve`. `init` is the start of the first solve.
+        options: Those of `solve`. `init` is the start of the first solve.
 
     Returns:
         One `Solution`, each of whose fields has that leading axis.
