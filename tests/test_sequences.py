@@ -35,6 +35,7 @@ def exact_ridge(A, b, weight=0.5):
     return jnp.linalg.solve(A.T @ A + weight * np.eye(A.shape[1]), A.T @ b)
 
 
+@pytest.mark.long
 def test_a_path_with_an_intercept_and_its_least_weight():
     def build(weight):
         return models.lasso(A, b, weight, intercept=True)

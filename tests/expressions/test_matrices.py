@@ -94,6 +94,7 @@ def test_traces_diagonals_and_blocks_are_those_of_numpy(build):
     assert minimize(F.SquaredL2Norm()(expression - expected)).objective({"X": value}) < 1e-25
 
 
+@pytest.mark.long
 def test_a_maximum_its_history_and_its_derivative(tmp_path):
     def build(bonus):
         x = Variable("x", 2)

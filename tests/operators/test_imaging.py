@@ -24,6 +24,7 @@ def test_a_wavelet_transform_is_that_of_pywavelets(rng, name, shape, levels, axe
     check_adjoint(wavelet, x)
 
 
+@pytest.mark.long
 def test_denoising_by_wavelets_is_one_prox_and_has_its_derivative(rng):
     images, wavelet = rng.normal(size=(2, 8, 8)), ops.Wavelet("db2", 2)
 

@@ -43,6 +43,7 @@ def test_cyclic_reduction_survives_a_singular_band(as_accelerator):
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.long
 def test_the_parallel_prox_of_total_variation(rng, dtype):
     v = (rng.normal(size=(40, 300)).cumsum(1) + 3 * rng.normal(size=(40, 300))).round(1).astype(dtype)
     weights = (rng.random((40, 299)) * (rng.random((40, 299)) > 0.02) * np.geomspace(1e-2, 1e4, 40)[:, None]).astype(
