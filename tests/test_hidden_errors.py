@@ -80,6 +80,40 @@ def test_a_column_on_a_large_baseline(rng, dtype, baseline, is_split):
         assert not solution.converged or solution.objective == pytest.approx(best, rel=1e-3)
 
 
+FITS = {
+    "logistic with l1": lambda A, y, x: minimize(F.Logistic(y)(A @ x) + F.L1Norm(np.arange(4) > 0)(x)),
+    "squares with a norm": lambda A, y, x: minimize(F.LeastSquares(A, y)(x) + 0.1 * F.L2Norm()(x[1:])),
+    "squares with a bound": lambda A, y, x: minimize(F.LeastSquares(A, y)(x), [x[2] >= -5]),
+    "callable with l1": lambda A, y, _: Problem(
+        [Block(F.L1Norm(np.arange(4) > 0), smooth=lambda x: jax.nn.softplus(-y * (A @ x)).sum(), shape=4)]
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype", "highest"),
+    [
+        ("logistic with l1", float, 2e12),
+        ("squares with a norm", float, 2e12),
+        ("callable with l1", float, 2e12),
+        ("squares with a bound", np.float32, 1e6),
+    ],
+)
+def test_a_penalised_fit_is_not_called_converged_while_a_baseline_hides_a_column(rng, name, dtype, highest):
+    """The intercept is free, so the optimum is the same on every baseline."""
+    centred = np.column_stack([np.ones(100), np.round(8 * rng.normal(size=(100, 3))) / 8])
+    y = np.sign(centred @ [0.3, 1, 0.5, 0.5] + rng.normal(size=100)).astype(dtype)
+    levels = np.r_[0, np.round(np.geomspace(highest**0.5, highest, 15))]
+
+    def solved(A):
+        precision = "single" if dtype is np.float32 else None
+        return solve(FITS[name](A, y, Variable("x", 4)), max_iter=1000, precision=precision)
+
+    solution = jax.vmap(solved)((centred + levels[:, None, None] * np.eye(4)[1]).astype(dtype))
+    assert solution.converged[0]
+    assert np.all(~solution.converged | (solution.objective <= 1.01 * solution.objective[0]))
+
+
 @unsolved_allowed
 def test_plain_admm_gets_on_with_a_sparse_matrix_whose_sums_cannot_be_balanced(rng):
     """Most columns meet in a few rows, and the other rows share few columns."""

@@ -1,82 +1,156 @@
-"""The error in x itself, which a small residual hides along a direction of little curvature."""
+"""The errors in x and in the objective that a small residual hides along a direction of little curvature.
+
+Both come from Newton's system for the augmented Lagrangian in the smallest blocks, as many as are cheap to factorise.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import divide, epsilon, finite_or, flatten_real, norm, real_size, run_if, unflatten_real, unfused
-from jadmm._linalg import FEW_UNKNOWNS, eigh, is_cheap_to_form, materialise
+from jadmm._core import (
+    divide,
+    epsilon,
+    finite_or,
+    flatten_real,
+    inner,
+    is_double,
+    norm,
+    real_size,
+    run_if,
+    unflatten_real,
+    unfused,
+)
+from jadmm._linalg import FEW_UNKNOWNS, cholesky_solver, eigh, is_cheap_to_form, materialise
 from jadmm._optimality._scales import ROUNDING, Scale
-from jadmm._problem import Arrays, PrimalDual, Program, Scaling, rms
+from jadmm._problem import Arrays, Group, PrimalDual, Program, Scaling, rms
+from jadmm.operators import Diagonal
+
+INVERSE_ITERATIONS = 3
+LOST = 100  # times the errors
 
 
-def newton_distance(
-    program: Program,
-    scaling: Scaling,
-    point: PrimalDual,
-    length: Arrays,
-    gradient: Arrays,
-    scales: Sequence[Scale],
-    least: Array,
-) -> Array:
-    """The relative length of a Newton step on the augmented Lagrangian, in the variables with no kink or bound.
+class SmallSystem:
+    """That of the groups at `indices`, with the others held fixed."""
 
-    It takes the smallest such blocks, as many as are cheap to factorise, and is 0 if there is none. A length
-    that is known to be below `least` is not computed.
-    """
-    free: list[int] = []
+    def __init__(
+        self, program: Program, scaling: Scaling, point: PrimalDual, length: Arrays, indices: list[int]
+    ) -> None:
+        self.program, self.scaling, self.point, self.length, self.indices = program, scaling, point, length, indices
+        self.size = sum(real_size(program.groups[index].struct) for index in indices)
+
+    def newton_distance(self, gradient: Arrays, scales: Sequence[Scale], least: Array) -> Array:
+        """The relative length of a Newton step. One that is known to be below `least` is not computed."""
+        program, rounding = self.program, epsilon(self.program.precision)
+        hessian, sizes = self._balanced_hessian()
+        hessian, slope = unfused((hessian, divide(self._flat(gradient), sizes)))
+        reach = norm(sizes * self._flat(self.point.x)) + norm(divide(self._flat([s.terms for s in scales]), sizes))
+
+        def by_eigenvalues() -> Array:
+            values, vectors = eigh(hessian)
+            is_flat = values < program.rounding ** (2 if self._is_product else 1) * values[-1]
+            noise = math.sqrt(self.size) * jnp.where(is_flat, program.rounding, rounding)
+            excess = jnp.maximum(jnp.abs(slope @ vectors) - noise * reach, 0)
+            return divide(norm(excess / jnp.maximum(values, ROUNDING * rounding)), reach)
+
+        # A Cholesky factor shows that no eigenvalue is small enough to matter, in a tenth of the time.
+        shift = norm(slope) / (reach * least) * jnp.eye(self.size, dtype=slope.dtype)
+        factor = jax.lax.linalg.cholesky(hessian - shift, symmetrize_input=False)
+        return run_if(~(factor[-1, -1] > 0), by_eigenvalues, jnp.zeros_like(reach))
+
+    def newton_decrement(
+        self, gradient: Arrays, errors: Sequence[Array], scales: Sequence[Scale], forces: Sequence[Array], loss: Array
+    ) -> Array:
+        """How far the objective falls along the direction of least curvature, unless that has none.
+
+        Inverse iteration finds the direction. A product gives its curvature, which the matrix has lost in rounding.
+        `errors` are the gradient plus a subgradient, `forces` the sizes of its terms, and `loss` the smooth value.
+        """
+        rounding = epsilon(self.program.precision)
+        hessian, sizes = self._balanced_hessian()
+        slope, held = unfused([divide(self._flat(arrays), sizes) for arrays in (errors, gradient)])
+        # An entry can go far only if its subgradient is lost among the errors.
+        is_free = (jnp.abs(held) <= LOST * norm(slope)) & (sizes > 0)
+        inverse, slope = unfused((divide(is_free.astype(sizes.dtype), sizes), jnp.where(is_free, slope, 0)))
+        hessian = jnp.where(is_free[:, None] & is_free[None], hessian, jnp.eye(self.size, dtype=sizes.dtype))
+        solve = cholesky_solver(hessian, self.size * ROUNDING * rounding)
+
+        def iterate(_: Array, direction: Array) -> Array:
+            return divide(found := solve(direction), norm(found))
+
+        direction = jax.lax.fori_loop(0, INVERSE_ITERATIONS, iterate, slope)
+        curvature = inner(inverse * direction, self._multiply(inverse * direction))
+        terms = inverse * self._flat([scale.terms for scale in scales])
+        if self._is_product:  # the rounding of Ax reaches the slope only through A, which is small in this direction
+            terms = jnp.minimum(terms, inverse * self._flat(forces) + jnp.sqrt(2 * jnp.abs(loss)))
+        excess = jnp.maximum(inner(slope, direction) - rounding * inner(jnp.abs(direction), terms), 0)
+        return jnp.where(curvature > (2 * self.program.rounding) ** 2, excess / curvature * excess / 2, 0)
+
+    def _flat(self, arrays: Sequence[Array]) -> Array:
+        """A real array stands for both parts of a complex entry."""
+
+        def like(array: Array, x: Array) -> Array:
+            array = jnp.broadcast_to(array, x.shape)
+            return array.astype(x.dtype) * (1 + 1j if jnp.iscomplexobj(x) and not jnp.iscomplexobj(array) else 1)
+
+        return flatten_real([like(arrays[index], self.point.x[index]) for index in self.indices])
+
+    def _balanced_hessian(self) -> tuple[Array, Array]:
+        """The Hessian with a unit diagonal, and the roots of its own diagonal."""
+        hessian = finite_or(materialise(self._multiply, ShapeDtypeStruct((self.size,), self.program.precision)))
+        inverse = divide(1, sizes := jnp.sqrt(jnp.abs(jnp.diagonal(hessian))))
+        return inverse[:, None] * hessian * inverse, sizes
+
+    def _multiply(self, vector: Array) -> Array:
+        program, x = self.program, self.point.x
+        parts = dict(zip(self.indices, unflatten_real(vector, [x[index] for index in self.indices]), strict=True))
+        images = program.total(program.groups[index].forward(part) for index, part in parts.items())
+        prices = [self._penalty(k) * image for k, image in enumerate(images)]
+        moves = tuple(parts.get(index, zero) for index, zero in enumerate(program.zeros()))
+        bends = jax.linearize(lambda x: program.smooth_gradient(x)[1], x)[1](moves)
+        return flatten_real([bends[index] + program.groups[index].adjoint(prices) for index in self.indices])
+
+    def _penalty(self, k: int) -> Array:
+        scaling = self.scaling
+        part, gain = scaling.row_parts[k], scaling.row_gains[k]
+        price = jnp.maximum(rms(self.point.dual[k] * gain), scaling.slope[part])
+        length = jnp.where(self.length[part] > 0, self.length[part], scaling.length[part])
+        return divide(divide(price, length, price), gain * gain)
+
+    @property
+    def _is_product(self) -> bool:
+        """Whether the Hessian is AᴴA, in which the data's rounding is squared."""
+        terms = [term for index in self.indices if (term := self.program.groups[index].smooth) is not None]
+        return self.program.coupling is None and all(term._has_least_squares or term._is_elementwise for term in terms)
+
+
+def smooth_groups(program: Program) -> list[int]:
+    """Those for `newton_distance`."""
+    return _smallest(program, lambda group: group.is_smooth)
+
+
+def groups_with_matrices(program: Program) -> list[int]:
+    """Those for `newton_decrement`, whose columns may be nearly dependent."""
+
+    def has_matrix(group: Group) -> bool:
+        has_loss = program.coupling is not None or (group.smooth is not None and not group.smooth._is_elementwise)
+        return has_loss or not all(isinstance(operator, Diagonal) for operator in group.operators.values())
+
+    indices = _smallest(program, has_matrix)
+    # The distance shows more, where the curvature is constant and rounding does not drown it.
+    is_quadratic = all(term._is_quadratic for index in indices if (term := program.groups[index].smooth) is not None)
+    is_covered = is_quadratic and program.coupling is None and set(indices) <= set(smooth_groups(program))
+    return [] if is_covered and is_double(program.precision) else indices
+
+
+def _smallest(program: Program, counts: Callable[[Group], bool]) -> list[int]:
+    indices: list[int] = []
     size = 0
     for index, group in sorted(enumerate(program.groups), key=lambda pair: pair[1].size):
-        if group.is_smooth and not group.batch and size + real_size(group.struct) <= FEW_UNKNOWNS:
-            free, size = [*free, index], size + real_size(group.struct)
-    structs = [point.x[index] for index in free]
-    if not size or not is_cheap_to_form(size, program):
-        return jnp.zeros((), program.precision)
-
-    def penalty(k: int) -> Array:
-        part, gain = scaling.row_parts[k], scaling.row_gains[k]
-        price = jnp.maximum(rms(point.dual[k] * gain), scaling.slope[part])
-        return divide(
-            divide(price, jnp.where(length[part] > 0, length[part], scaling.length[part]), price), gain * gain
-        )
-
-    def multiply(vector: Array) -> Array:
-        parts = dict(zip(free, unflatten_real(vector, structs), strict=True))
-        images = program.total(program.groups[index].forward(part) for index, part in parts.items())
-        prices = [penalty(k) * image for k, image in enumerate(images)]
-        bends = bend(tuple(parts.get(index, zero) for index, zero in enumerate(program.zeros())))
-        return flatten_real([bends[index] + program.groups[index].adjoint(prices) for index in free])
-
-    bend = jax.linearize(lambda x: program.smooth_gradient(x)[1], point.x)[1]
-    hessian = finite_or(materialise(multiply, ShapeDtypeStruct((size,), program.precision)))
-    sizes = jnp.sqrt(jnp.abs(jnp.diagonal(hessian)))
-    inverse, rounding = divide(1, sizes), epsilon(program.precision)
-    hessian, slope = unfused(
-        (inverse[:, None] * hessian * inverse, inverse * flatten_real([gradient[i] for i in free]))
-    )
-    terms = [jnp.broadcast_to(scales[index].terms, point.x[index].shape).astype(point.x[index].dtype) for index in free]
-    reach = norm(sizes * flatten_real(structs)) + norm(inverse * flatten_real(terms))
-
-    def by_eigenvalues() -> Array:
-        values, vectors = eigh(hessian)
-        is_flat = values < _flattest(program, free) * values[-1]
-        noise = math.sqrt(size) * jnp.where(is_flat, program.rounding, rounding)
-        excess = jnp.maximum(jnp.abs(slope @ vectors) - noise * reach, 0)
-        return divide(norm(excess / jnp.maximum(values, ROUNDING * rounding)), reach)
-
-    # A Cholesky factor shows that no eigenvalue is small enough to matter, in a tenth of the time.
-    shift = norm(slope) / (reach * least) * jnp.eye(size, dtype=slope.dtype)
-    factor = jax.lax.linalg.cholesky(hessian - shift, symmetrize_input=False)
-    return run_if(~(factor[-1, -1] > 0), by_eigenvalues, jnp.zeros_like(reach))
-
-
-def _flattest(program: Program, free: Sequence[int]) -> float:
-    """The least eigenvalue that is not the data's rounding. In a product AᴴA that rounding is squared."""
-    terms = [term for index in free if (term := program.groups[index].smooth) is not None]
-    is_product = program.coupling is None and all(term._has_least_squares or term._is_elementwise for term in terms)
-    return program.rounding ** (2 if is_product else 1)
+        if counts(group) and not group.batch and size + real_size(group.struct) <= FEW_UNKNOWNS:
+            indices, size = [*indices, index], size + real_size(group.struct)
+    return indices if is_cheap_to_form(size, program) else []

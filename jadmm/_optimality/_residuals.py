@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 
 from jadmm._core import Module, Numeric, epsilon, is_double, namespace, norm, squared, static, sums, unfused
 from jadmm._optimality import _scales
-from jadmm._optimality._distance import newton_distance
+from jadmm._optimality._distance import SmallSystem, groups_with_matrices, smooth_groups
 from jadmm._optimality._scales import Scale
 from jadmm._optimality._subgradients import Stationarity, domain_normal, stationarity
 from jadmm._problem import (
@@ -193,7 +193,7 @@ class KKTTest:
 
     def exact(self, objective: Array) -> Errors:
         """The errors from the problem and the point alone, for a test that is `capped`."""
-        point = self.point
+        program, point = self.program, self.point
         bends, floors = _scales.curvature_slopes(self.program, self.scaling, point.x, self.length)
         scales = list(map(self._curved, self.program.groups, self._floored(floors), bends))
 
@@ -204,10 +204,14 @@ class KKTTest:
             step, normal = self.step(index, scales[index].divisor), self.normals[index]
             return group.map(stationarity, point.x[index], gradient, step, normal)
 
-        errors = self._errors(list(map(block, range(len(point.x)))), scales, objective)
-        distance = newton_distance(
-            self.program, self.scaling, point, self.length, self.gradient, scales, DISTANCE * errors.dual
-        )
+        system = functools.partial(SmallSystem, program, self.scaling, point, self.length)
+        blocks, decrement, distance = list(map(block, range(len(point.x)))), None, jnp.zeros_like(objective)
+        if dense := groups_with_matrices(program):
+            residuals, forces = [own.error for own in blocks], [own.terms for own in self.columns]
+            decrement = system(dense).newton_decrement(self.gradient, residuals, scales, forces, self.smooth_value)
+        errors = self._errors(blocks, scales, objective, decrement)
+        if smooth := smooth_groups(program):
+            distance = system(smooth).newton_distance(self.gradient, scales, DISTANCE * errors.dual)
         # Outside the domain of a logarithm, its gradient is still finite.
         gap = jnp.where(jnp.isfinite(self.smooth_value), errors.gap, jnp.inf)
         return Errors(errors.primal, jnp.maximum(errors.dual, jnp.minimum(distance, 1) / DISTANCE), gap)
@@ -256,7 +260,13 @@ class KKTTest:
         size = jnp.maximum(member_rms(group, jnp.abs(x) / unit), length)
         return math.sqrt(group.size) * group.spread(size / whole) * unit * unit
 
-    def _errors(self, blocks: Sequence[Stationarity], scales: Sequence[Scale], objective: Numeric) -> Errors:
+    def _errors(
+        self,
+        blocks: Sequence[Stationarity],
+        scales: Sequence[Scale],
+        objective: Numeric,
+        decrement: Array | None = None,
+    ) -> Errors:
         program, blocks = self.program, unfused(blocks)
 
         def totals(
@@ -282,9 +292,11 @@ class KKTTest:
         infeasible *= 1 + epsilon(program.precision) ** -FORESIGHT * self.point.drift
         shortfall = sum(jnp.sum(block.shortfall) for block in blocks)
         # A slack may be any size.
-        column_floor = self.floor * sum(own[2] for own, run in zip(by_column, program.blocks, strict=True) if run)
+        cancelled = sum(own[2] for own, run in zip(by_column, program.blocks, strict=True) if run)
         size = self.objective_size(objective, blocks, sum(own[2] for own in by_row))
-        gap = relative(infeasible, size) + relative(unstationary + shortfall, size + column_floor)
+        gap = relative(infeasible, size) + relative(unstationary + shortfall, size + self.floor * cancelled)
+        if decrement is not None:  # it is quadratic in the errors, and so is its rounding
+            gap += relative(decrement, size + epsilon(program.precision) * cancelled)
         return Errors(primal, dual, gap)
 
     def objective_size(
