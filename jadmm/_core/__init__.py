@@ -36,7 +36,7 @@ from jadmm._core._arrays import (
     zeros,
 )
 from jadmm._core._closure import Closure, Traced, as_closure, trace
-from jadmm._core._compiling import Stage
+from jadmm._core._compiling import Stage, compiling_ahead
 from jadmm._core._control import any_instance, known, namespace, repeat, run_if, select
 from jadmm._core._conversion import beyond_range, copy_as, double_dtype, is_sparse, summable, with_masks
 from jadmm._core._export import exportable
@@ -60,7 +60,7 @@ from jadmm._core._internals import (
 )
 from jadmm._core._module import Module, Static, assign, converted, replace, static, submodules
 from jadmm._core._platforms import on_cpu, with_double
-from jadmm._core._reductions import geometric_mean, reductions, sums, typical_norm
+from jadmm._core._reductions import geometric_mean, maxima, reductions, sums, typical_norm
 from jadmm._core._requirements import Checked, Requirements, flags, on_host, require
 from jadmm._core._segments import running_sums, segment_sum, take
 from jadmm._core._settings import accelerator_algorithms, own_settings
@@ -98,6 +98,7 @@ __all__ = [
     "assign",
     "beyond_range",
     "cast",
+    "compiling_ahead",
     "complex_dtype",
     "converted",
     "copy_as",
@@ -124,6 +125,7 @@ __all__ = [
     "known",
     "like",
     "marked",
+    "maxima",
     "namespace",
     "noise",
     "norm",

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import concurrent.futures
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 
 from jadmm._core._arrays import PyTree
 from jadmm._core._internals import is_eager
-from jadmm._core._settings import eager_platform
+from jadmm._core._settings import eager_platform, present_settings
 
 # A program holds hundreds of memory maps, and LLVM aborts a process that has used up its 65,530.
 MOST_PROGRAMS = 128
@@ -39,6 +42,32 @@ class Stage:
 
     def __call__(self, *arguments: PyTree) -> Any:
         return (self.jitted(*arguments) if is_eager() else self.inlined)(*arguments)
+
+    def is_new(self, *arguments: PyTree) -> bool:
+        """Whether `compiling_ahead` has yet to see this call, and can tell its results' types from their shapes."""
+        if not is_eager() or any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arguments)):
+            return False
+        return self.jitted(*arguments) not in _seen
+
+
+@contextlib.contextmanager
+def compiling_ahead() -> Iterator[Callable[..., PyTree]]:
+    """Gives a function that takes a stage and its arguments, starts to compile it, and returns its results' shapes.
+
+    So each stage compiles in a thread while the next is traced. At the end JAX's cache holds them all.
+    """
+
+    def start(stage: Stage, *arguments: PyTree) -> PyTree:
+        _seen.add(jitted := stage.jitted(*arguments))
+        traced = jitted.trace(*arguments)
+        pool.submit(present_settings()(traced.lower().compile))
+        return traced.out_info
+
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        yield start
+
+
+_seen: weakref.WeakSet[jax.stages.Wrapped] = weakref.WeakSet()
 
 
 @functools.lru_cache(MOST_PROGRAMS)

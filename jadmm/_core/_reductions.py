@@ -41,6 +41,16 @@ def sums(*arrays: Array, axes: Sequence[int] | None = None) -> tuple[Array, ...]
     return reductions(*((jnp.sum, array) for array in arrays), axes=axes)
 
 
+def maxima(*lists: Sequence[Array]) -> Array:
+    """The largest entry in each list of arrays, or 0 if that is larger.
+
+    In a batch, a joint reduction is also several times quicker than the library to which a CPU hands a lone one.
+    """
+    vectors = [jnp.concatenate([array.ravel() for array in arrays]) for arrays in lists]
+    size = max(1, *map(len, vectors))
+    return jnp.stack(reductions(*((jnp.max, jnp.pad(vector, (0, size - len(vector)))) for vector in vectors)))
+
+
 def geometric_mean(x: Numeric, axes: Sequence[int] | None = None) -> Array:
     """About the geometric mean of the finite non-zero entries' sizes, or 0 if there are none. `axes` are kept."""
     return _mean_and_count(x, None if axes is None else tuple(axes))[0]

@@ -11,6 +11,14 @@ from jadmm._core._internals import is_tracer
 
 # Inside `with accelerator_algorithms(True)` a CPU runs what a GPU would, so that it can be tested.
 accelerator_algorithms = jax.make_user_context(default_value=False)
+THREAD_SETTINGS = (
+    accelerator_algorithms,
+    jax.enable_x64,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+)
 
 
 def eager_platform(arguments: object) -> str:
@@ -35,3 +43,17 @@ def own_settings() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
     ):
         yield
+
+
+def present_settings() -> contextlib._GeneratorContextManager[None]:
+    """This thread's settings, for another to enter. JAX keeps a program under those that it was compiled with."""
+    values = [(setting, setting.value) for setting in THREAD_SETTINGS]
+
+    @contextlib.contextmanager
+    def entered() -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for setting, value in values:
+                stack.enter_context(setting(value))
+            yield
+
+    return entered()

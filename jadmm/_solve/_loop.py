@@ -84,6 +84,8 @@ def iterate(
 class Loop:
     def __init__(self, task: Task, start: Start | None, watch: Watch, kept: KeptPlan | None, is_trial: bool) -> None:
         self.task, self.start, self.watch, self.is_trial = task, start, watch, is_trial
+        if _stages.prepare.is_new(task, start, kept):
+            _stages.compile_ahead(task, start, kept, watch.history)
         self.solvers, self.scaling, self.first, status, self.penalty = _stages.prepare(task, start, kept)
         self.is_traced, self.xp = is_traced(status), namespace(status)
         self.soundness, self.goal, self.max_iter = known((status, task.goal, task.max_iter))

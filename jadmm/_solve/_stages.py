@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._core import Numeric, PyTree, Stage, Static, cast, flags, replace, run_if, select
+from jadmm._core import Numeric, PyTree, Stage, Static, cast, compiling_ahead, flags, replace, run_if, select
 from jadmm._optimality import Assessment, Errors, Mark, Monitor, assess, bends_down, estimated_errors, verdict
 from jadmm._parallel import explicit_mesh, on_automatic_axes
 from jadmm._problem import History, PrimalDual, Problem, Program, Scaling, Solution, Status, origin
@@ -201,3 +201,13 @@ def _solution(
         state=task.solver._restart(program, start, state, point),
         _order=(layout.names, layout.constraints),
     )
+
+
+def compile_ahead(task: Task, start: Start | None, kept: KeptPlan | None, history: History | None) -> None:
+    """Compile side by side the stages that every solve needs."""
+    precision = task.goal.tol.dtype
+    limits = Limits(np.zeros(3, np.int32), np.zeros(4, precision), np.zeros(2, precision))
+    with compiling_ahead() as compiled:
+        solvers, scaling, first, *_ = compiled(prepare, task, start, kept)
+        _, pause = compiled(advance, task._replace(solver=solvers[0]), scaling, *first, history, limits)
+        compiled(test, task, scaling, pause)

@@ -13,7 +13,7 @@ from jadmm._core import Numeric, Requirements, Shape, as_parameter, converted, d
 from jadmm.functions._base import Function
 from jadmm.functions._conic import Conic, slopes_between
 from jadmm.functions._helpers import fit, spread, zero_for
-from jadmm.functions._roots import entropy_root, exponential_root, logistic_root, positive_root, safe_log
+from jadmm.functions._roots import entropy_root, exponential_root, logistic_root, positive_root, safe_log, softplus
 
 
 class _Loss(Function):
@@ -83,7 +83,7 @@ class Logistic(_MarginLoss):
     _is_smooth = True
 
     def _terms(self, x: Array) -> Array:
-        return jax.nn.softplus(-x)
+        return softplus(-x)
 
     def _unit_prox(self, v: Array, step: Array) -> Array:
         return logistic_root(v, step)

@@ -10,7 +10,6 @@ import numbers
 from collections.abc import Callable
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
@@ -21,6 +20,7 @@ from jadmm import operators as ops
 from jadmm._core import Numeric, is_traced, namespace
 from jadmm._expressions import minimize
 from jadmm._problem import Block, Problem, stack
+from jadmm.functions._roots import softplus
 from jadmm.models._centring import centred
 from jadmm.models._data import Groups, as_groups, as_loss_weights, as_matrix, as_signs, host
 from jadmm.models._distributed import agreement
@@ -220,7 +220,7 @@ def _samples(
 
 def _loss(scores: Array, signs: Array, weights: Numeric) -> Array:
     # The signs multiply the scores, so that the NaN which marks bad traced labels reaches the solver.
-    return jnp.sum(weights * jax.nn.softplus(-signs * scores))
+    return jnp.sum(weights * softplus(-signs * scores))
 
 
 def _padded_runs(bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -83,8 +83,8 @@ class NesterovTodd:
         """The step in which the slack follows `move`."""
         raise NotImplementedError
 
-    def blocking(self, step: PairStep) -> Array:
-        """An array whose largest entry is the inverse of the longest step that stays in the cone."""
+    def blocking(self, step: PairStep) -> Pair:
+        """For s and for z, an array whose largest entry is the inverse of the longest step that stays in the cone."""
         raise NotImplementedError
 
     def hessian(self, fn: Callable[[Array], Array]) -> Map:
@@ -158,8 +158,8 @@ class _OrthantScaling(NesterovTodd):
         dz = self.weights * (aim - move)
         return PairStep(*[Pair(aim - self.pair.s * self.inverse * dz, dz)] * 2)
 
-    def blocking(self, step: PairStep) -> Array:
-        return jnp.maximum(-divide(step.plain.s, self.pair.s), -step.plain.z * self.inverse)
+    def blocking(self, step: PairStep) -> Pair:
+        return Pair(-divide(step.plain.s, self.pair.s), -step.plain.z * self.inverse)
 
     def hessian(self, fn: Callable[[Array], Array]) -> Map:
         diagonal = fn(self.weights[0] + self.weights[1])
@@ -268,9 +268,9 @@ class _LorentzScaling(NesterovTodd):
         dz = optax.tree.sub(aim, ds)
         return PairStep(Pair(move, self._rotated_back(self.w, dz, self.gain)), Pair(ds, dz))
 
-    def blocking(self, step: PairStep) -> Array:
+    def blocking(self, step: PairStep) -> Pair:
         relative = (self._rotated_back(self.unit, part, self.size) for part in step.scaled)
-        return jnp.maximum(*(self.cone.polar(v.tail)[0] - v.head for v in relative))
+        return Pair(*(self.cone.polar(v.tail)[0] - v.head for v in relative))
 
     def hessian(self, fn: Callable[[Array], Array]) -> Map:
         cone, (size, unit), level = self.cone, self.cone.polar(self.w.tail), 1 / squared(self.gain)
@@ -351,9 +351,9 @@ class _SemidefiniteScaling(NesterovTodd):
         dz = _hermitian_part(hermitian(root) @ (aim - ds) @ root) + self.skew * (even - move)
         return PairStep(Pair(even, dz), Pair(ds, aim - ds))
 
-    def blocking(self, step: PairStep) -> Array:
+    def blocking(self, step: PairStep) -> Pair:
         inverse = jax.lax.rsqrt(self.values)
-        return -_linalg.eigh(inverse[..., None] * jnp.stack(step.scaled) * inverse[..., None, :])[0]
+        return Pair(*-_linalg.eigh(inverse[..., None] * jnp.stack(step.scaled) * inverse[..., None, :])[0])
 
     def hessian(self, fn: Callable[[Array], Array]) -> Map:
         _, values, basis = _linalg.svd(self.root)

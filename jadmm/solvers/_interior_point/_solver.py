@@ -149,11 +149,12 @@ class Mehrotra(Method[InteriorState]):
         length = system.safe_length(point.x, found.change.x, length)
         new = optax.tree.add_scale(point, length, found.change)
         mu = divide(*self.conditions.gap(new), old.mu * (1 - length + LEAST_SHARE))
-        mu = unfused(mu + jnp.sum(0 * jnp.concatenate([found.change.x, found.change.y])))
+        moves = self.units.moves(found.change)
+        mu = unfused(mu + 0 * moves[0] + 0 * moves[1])
         is_sound = (mu > 0) & (mu < np.inf)
         mu, length = select(is_sound, (mu, length), (old.mu, 0))
         progress = self._progress(old, mu, length, self.units.errors(residuals), sizes)
-        progress = progress._replace(move=length * jnp.max(jnp.abs(found.change.x) / self.units.x) / self.plan.size)
+        progress = progress._replace(move=length * moves[0])
         following = select(is_sound, new, point), jnp.stack(progress)
         if state.is_warm:
             following = run_if(old.guesses > 0, lambda: self._guessed(point, found.change, old, sizes), following)
@@ -176,7 +177,7 @@ class Mehrotra(Method[InteriorState]):
         new, distances = select(is_going, (new, distances), (point, self.units.distances(point)))
         new, mu = self.units.central(new, distances, jnp.where(is_going, self.style.nearness, START))
         error = jnp.where(is_going, jnp.max(distances / sizes) / self.style.lag, np.inf)
-        move = jnp.max(jnp.abs(change.x) / self.units.x) / self.plan.size
+        move = self.units.moves(change)[0]
         return new, jnp.array(
             old._replace(mu=mu, error=error, move=move, guesses=is_going * (old.guesses - 1)), mu.dtype
         )

@@ -27,6 +27,7 @@ from jadmm._core import (
     epsilon,
     flatten_real,
     inner,
+    maxima,
     norm,
     squared,
     unflatten_real,
@@ -230,5 +231,6 @@ class NewtonSystem:
 
     def longest(self, found: Direction, most: float) -> Array:
         """The longest step along a direction that stays in all the cones, up to `most`."""
-        blocking = [term.scaling.blocking(step).ravel() for term, step in zip(self.terms, found.steps, strict=True)]
-        return 1 / jnp.max(jnp.concatenate([self.damping[:0], *blocking]), initial=1 / most)
+        least = jnp.full(1, 1 / most, self.damping.dtype)
+        blocking = [term.scaling.blocking(step) for term, step in zip(self.terms, found.steps, strict=True)]
+        return 1 / jnp.maximum(*maxima(*zip((least, least), *blocking, strict=True)))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Numeric, PyTree, divide, epsilon, finite_or, like, squared, unfused, zeros
+from jadmm._core import Numeric, PyTree, divide, epsilon, finite_or, like, maxima, squared, unfused, zeros
 from jadmm._problem import Arrays, Group, PrimalDual, Program, Scaling
 from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, Residuals
 from jadmm.solvers._interior_point._form import conic_of, subgradient
@@ -37,8 +37,8 @@ class InteriorPlan(NamedTuple):
         return InteriorPlan(side, *equilibrated(side.form(program).form, scaling), jnp.sqrt(jnp.min(length * slope)))
 
 
-def _largest(arrays: Iterable[Array]) -> Array:
-    return jnp.max(jnp.concatenate([jnp.abs(array).ravel() for array in arrays]), initial=0)
+def _largest(primal: Iterable[Array], dual: Iterable[Array]) -> Array:
+    return maxima(list(map(jnp.abs, primal)), list(map(jnp.abs, dual)))
 
 
 def _by_entry(weights: Array, struct: PyTree) -> Array:
@@ -84,13 +84,17 @@ class Units:
             else:
                 primal.append(normal * roots)
                 dual += [part / roots for part in jax.tree.leaves(slack)]
-        return unfused(jnp.stack([_largest(primal), _largest(dual)]))
+        return unfused(_largest(primal, dual))
 
     def sizes(self, point: InteriorIterate) -> Array:
         """Those of x and of the equalities' multipliers."""
         terms = zip(self.conditions.cones, self.conditions.multipliers(point), self.stiffness, strict=True)
         dual = [point.y / self.y, *(cone.equalities(v) * jax.lax.rsqrt(own) for cone, v, own in terms)]
-        return unfused(jnp.maximum(jnp.stack([_largest([point.x / self.x]), _largest(dual)]), self.plan.size))
+        return unfused(jnp.maximum(_largest([point.x / self.x], dual), self.plan.size))
+
+    def moves(self, change: InteriorIterate) -> Array:
+        """Those of x and of the equalities' multipliers, next to the size that the data suggest."""
+        return _largest([change.x / self.x], [change.y / self.y]) / self.plan.size
 
     def system(self, point: InteriorIterate, sizes: Array, least: Numeric = 0.0) -> NewtonSystem:
         """The Newton system, with proximal terms whose errors are about alike at a point of these sizes."""
