@@ -60,7 +60,7 @@ from jadmm._core._internals import (
 )
 from jadmm._core._module import Module, Static, assign, converted, replace, static, submodules
 from jadmm._core._platforms import on_cpu, with_double
-from jadmm._core._reductions import geometric_mean, maxima, reductions, sums, typical_norm
+from jadmm._core._reductions import geometric_mean, largest_entries, reductions, sums, typical_norm
 from jadmm._core._requirements import Checked, Requirements, flags, on_host, require
 from jadmm._core._segments import running_sums, segment_sum, take
 from jadmm._core._settings import accelerator_algorithms, own_settings
@@ -123,9 +123,9 @@ __all__ = [
     "is_sparse",
     "is_traced",
     "known",
+    "largest_entries",
     "like",
     "marked",
-    "maxima",
     "namespace",
     "noise",
     "norm",

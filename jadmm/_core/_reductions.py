@@ -41,7 +41,7 @@ def sums(*arrays: Array, axes: Sequence[int] | None = None) -> tuple[Array, ...]
     return reductions(*((jnp.sum, array) for array in arrays), axes=axes)
 
 
-def maxima(*lists: Sequence[Array]) -> Array:
+def largest_entries(*lists: Sequence[Array]) -> Array:
     """The largest entry in each list of arrays, or 0 if that is larger.
 
     In a batch, a joint reduction is also several times quicker than the library to which a CPU hands a lone one.

@@ -43,7 +43,7 @@ class Central(NamedTuple):
 def central_point(program: Program, scaling: Scaling, answer: Arrays, size: Array, share: Array) -> Central:
     """The point whose duality gap is this `share` of the objective's `size`."""
     plan = InteriorPlan.of(cheapest_side(program), program, scaling)
-    form, precision = plan.side.form(program), epsilon(program.precision)
+    form, precision = plan.form(program), epsilon(program.precision)
     degree = (conditions := Conditions(form)).gap(conditions.any_point())[1]
     mu = share * jnp.where(size > 0, size, squared(plan.size)) / jnp.maximum(degree, 1)
     method = Mehrotra(form, plan, mu)
@@ -69,7 +69,7 @@ def central_point(program: Program, scaling: Scaling, answer: Arrays, size: Arra
 
 def central_answer(program: Program, central: Central) -> Answer:
     """The central point as a function of the program, at a fixed μ."""
-    conditions = Conditions(central.plan.side.form(program))
+    conditions = Conditions(central.plan.form(program))
     point = conditions.primal_dual(_on_path(program, central))
     return Answer(point.x, point.dual, program.objective(point.x))
 
@@ -84,11 +84,11 @@ def _on_path(program: Program, central: Central) -> InteriorIterate:
 def _on_path_jvp(
     primals: tuple[Program, Central], tangents: tuple[Program, Central]
 ) -> tuple[InteriorIterate, InteriorIterate]:
-    (program, central), side = primals, primals[1].plan.side
+    (program, central), plan = primals, primals[1].plan
     point = _on_path(program, central)  # and not `central.point`, so that this rule can be differentiated in turn
-    units = Units(Conditions(side.form(program), side.dense), central.plan)
+    units = Units(Conditions(plan.form(program), plan.side.dense), plan)
     system = units.system(point, jax.lax.stop_gradient(units.sizes(point)))
-    change = perturbed(lambda own: Conditions(side.form(own)).residuals(point), program, moving(tangents[0]))
+    change = perturbed(lambda own: Conditions(plan.form(own)).residuals(point), program, moving(tangents[0]))
     aims = [optax.tree.zeros_like(pair.s) for pair in point.pairs]
     found = system.direction(functools.partial(_exactly, system, units), change, aims).change
     return point, jax.tree.map(functools.partial(undefined_unless, central.exists), found)

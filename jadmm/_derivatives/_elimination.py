@@ -18,9 +18,10 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import epsilon, is_complex, like, noise, real_size
-from jadmm._linalg import FEW_UNKNOWNS, Band, Map, band_solver, cholesky_solver, factorisations, materialise
+from jadmm._linalg import Map, materialise
 from jadmm._problem import Program
 from jadmm.solvers._parts._diagonals import probed_squares
+from jadmm.solvers._parts._sides import Side, factorised_sides
 
 REFINEMENTS = 4
 ACCEPTABLE = 0.4  # a power of the precision: the error with which a random vector must be recovered
@@ -36,7 +37,7 @@ class Elimination:
     groups: int
     eliminated: tuple[int, ...]
     is_dual: bool
-    band: Band | None = None
+    factorised: Side | None = None  # once it has been chosen
 
     @property
     def kept(self) -> tuple[int, ...]:
@@ -75,21 +76,16 @@ def cheapest_elimination(program: Program, reduced: Callable[[Elimination], Redu
     )
     sizes = (*(group.struct.size for group in groups), *map(real_size, program.rhs))
     slacks = tuple(index for index in diagonal if program.entrywise_constraint(index) is not None)
-    sides = [Elimination(sizes, len(groups), slacks, False)]
+    found = {False: Elimination(sizes, len(groups), slacks, False)}
     if program.rhs and len(diagonal) == len(groups):
-        sides.append(Elimination(sizes, len(groups), diagonal, True))
-    seeks_band = min(side.size for side in sides) > FEW_UNKNOWNS
-
-    def product(side: Elimination, vector: Array) -> Array:
-        return reduced(side).multiply(vector)
-
-    costs = {
-        dataclasses.replace(side, band=band): cost * (1 if side.is_dual else PRIMAL_HANDICAP)
-        for side in sides
-        for vector in [ShapeDtypeStruct((side.size,), program.precision)]
-        for band, cost in factorisations(functools.partial(product, side), vector, seeks_band)
-    }
-    return min(costs, key=costs.__getitem__, default=None)
+        found[True] = Elimination(sizes, len(groups), diagonal, True)
+    sides = factorised_sides(
+        {is_dual: own.size for is_dual, own in found.items()},
+        lambda is_dual, vector: reduced(found[is_dual]).multiply(vector),
+        program.precision,
+    )
+    side = min(sides, key=lambda side: side.cost * (1 if side.is_dual else PRIMAL_HANDICAP), default=None)
+    return None if side is None else dataclasses.replace(found[side.is_dual], factorised=side)
 
 
 class Reduced:
@@ -130,12 +126,10 @@ class Reduced:
 
     def solver(self) -> tuple[Map, Array]:
         """K⁻¹, and whether K is regular enough for that to recover a random vector from its product."""
-        side, ridge = self.side, epsilon(self.scale.dtype)
-        struct = ShapeDtypeStruct((side.size,), self.scale.dtype)
-        if side.band is not None:
-            inverse = band_solver(side.band, self.multiply, struct, ridge)
-        else:
-            inverse = cholesky_solver(materialise(self.multiply, struct), ridge) if side.size else jnp.zeros_like
+        side, dtype = self.side.factorised, self.scale.dtype
+        assert side is not None
+        matrix = functools.partial(materialise, self.multiply, ShapeDtypeStruct((side.size,), dtype))
+        inverse = side.inverse(self.multiply, matrix, dtype, epsilon(dtype))
 
         @jax.jit  # so that its uses share one trace
         def solve(rhs: Array) -> Array:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, ShapeDtypeStruct
+from jax import Array
 
 from jadmm._core import (
     Module,
@@ -174,8 +174,3 @@ def cholesky_solver(matrix: Array, ridge: float) -> Map:
     # Unlike LAPACK's iterative routines, this one ends whatever it is given.
     lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     return lambda rhs: jax.scipy.linalg.cho_solve((lower, True), rhs)
-
-
-def band_solver(band: Band, apply: Map, struct: ShapeDtypeStruct, ridge: float) -> Map:
-    factor = band.factor(band.diagonals(apply, struct), ridge)
-    return lambda rhs: band.solve(factor, rhs)

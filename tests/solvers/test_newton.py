@@ -14,8 +14,9 @@ from jadmm._linalg import _choice, band_of
 from jadmm._problem import measure_scaling
 from jadmm.solvers._newton import _system
 from jadmm.solvers._newton._formulations import dual_formulation, primal_formulation
-from jadmm.solvers._newton._system import Route, System, cheapest_route, constant_hessian
+from jadmm.solvers._newton._system import System, cheapest_side, constant_hessian
 from jadmm.solvers._parts._equilibration import equilibrated
+from jadmm.solvers._parts._sides import Side
 from tests.solvers.reference import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::jadmm.ConvergenceWarning")
@@ -102,7 +103,7 @@ def shuffled_chain(rng, size):
 
 def test_the_method_follows_the_structure(rng):
     def method(problem):
-        found = cheapest_route(problem._program())
+        found = cheapest_side(problem._program())
         return found.is_dual, found.band and found.band.width, np.isfinite(found.cost)
 
     wide, chain = rng.normal(size=(20, 200)), shuffled_chain(rng, 3000)
@@ -118,7 +119,7 @@ def test_no_band_is_sought_beside_a_large_spectral_term(rng, monkeypatch):
     sought = []
     monkeypatch.setattr(_choice, "band_of", lambda _, struct, __: sought.append(struct.size))
     for side in (11, 21):
-        cheapest_route(models.robust_pca(rng.normal(size=(side, side)))._program())
+        cheapest_side(models.robust_pca(rng.normal(size=(side, side)))._program())
     assert set(sought) == {11 * 11}
 
 
@@ -130,7 +131,8 @@ def test_a_stored_hessian_gives_the_direction_of_autodiff(imaginary, rng):
     root = draw(4, 4)
     blocks = [Block(F.Quadratic(root @ root.conj().T, draw(4)), draw(5, 4)), Block(F.L1Norm(0.3), -1.0)]
     blocks += [Block(F.L2Norm(), draw(5, 3), smooth=F.LeastSquares(draw(6, 3), draw(6)))]
-    side, dense = primal_formulation(Problem(blocks, draw(5))._program()), Route(False, None, 1.0)
+    side = primal_formulation(Problem(blocks, draw(5))._program())
+    dense = Side(False, side.size, None, 1.0)
 
     @jax.jit
     def direction():
@@ -147,7 +149,7 @@ def test_a_stored_hessian_gives_the_direction_of_autodiff(imaginary, rng):
 
 def test_a_hessian_that_varies_is_not_stored(rng):
     program = Problem([Block(F.L1Norm(), smooth=lambda x: jnp.sum(jnp.cosh(x)), shape=(3,))])._program()
-    assert constant_hessian(primal_formulation(program), Route(False, None, 1.0)) is None
+    assert constant_hessian(primal_formulation(program), Side(False, 3, None, 1.0)) is None
 
 
 @pytest.mark.parametrize("side", [primal_formulation, dual_formulation])
@@ -165,7 +167,7 @@ def test_every_linear_solver_gives_the_same_direction(side, rng, monkeypatch):
         system = System(side, centre, tuple(rng.normal(size=u.shape) for u in side.unknown(centre.x, centre.dual)))
         band = band_of(system.multiply, jax.ShapeDtypeStruct((system.size,), float), 100)
         matrix = jax.vmap(system.multiply)(jnp.eye(system.size))
-        methods = Route(False, band, 1.0), Route(False, None, 1.0), Route(False, None, np.inf)
+        methods = [Side(False, system.size, *way) for way in ((band, 1.0), (None, 1.0), (None, np.inf))]
         return matrix, system.gradient, [system.direction(method)[0] for method in methods]
 
     matrix, gradient, found = directions()
@@ -184,7 +186,7 @@ def test_few_active_columns_give_the_direction_of_the_whole_system(active, rng, 
     def directions():
         centre = _system._plain_centre(side)
         system = System(side, centre._replace(x=(5.0 * (jnp.arange(15) < active), centre.x[1])), centre.dual)
-        method = Route(True, None, 1.0)
+        method = Side(True, 10, None, 1.0)
         assert system._only_dense_piece(method) == 0
         return jax.vmap(system.multiply)(jnp.eye(10)), system.gradient, system.direction(method)[0]
 
@@ -215,7 +217,7 @@ def test_isotonic_regression(rng):
 @pytest.mark.parametrize("solver", [solvers.Newton(), pytest.param(solvers.Auto(), marks=pytest.mark.slow)])
 def test_control_over_a_thousand_steps(solver):
     problem, reference = control(1000)
-    assert cheapest_route(problem._program()).band.width < 8
+    assert cheapest_side(problem._program()).band.width < 8
     solution = solve(problem, solver)
     assert solution.converged
     np.testing.assert_allclose(solution.objective, reference.solve(cp.CLARABEL), rtol=1e-5)

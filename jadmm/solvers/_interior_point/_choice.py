@@ -4,26 +4,21 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import (
-    like,
-    zeros,
-)
+from jadmm._core import Static
 from jadmm._linalg import (
-    FEW_UNKNOWNS,
-    factorisations,
     forming_cost,
 )
 from jadmm._problem import Program
 from jadmm.functions._conic import SemidefiniteCones
 from jadmm.solvers._interior_point._conditions import Conditions
-from jadmm.solvers._interior_point._form import ConicForm, dual_form, primal_form
-from jadmm.solvers._interior_point._system import NewtonSystem, Proximal, Side
+from jadmm.solvers._interior_point._form import dual_form, form_of, primal_form
+from jadmm.solvers._interior_point._system import NewtonSystem, Proximal
+from jadmm.solvers._parts._sides import Side, factorised_sides
 
 PASSES = 3  # over the variables, in one product
 
@@ -34,37 +29,37 @@ def cheapest_side(program: Program) -> Side:
 
 def least_size(program: Program) -> int:
     """That of the smaller side."""
-    return min(vector.size for vector in _vectors.eval_shape(program).values())
+    return min(size for _, size in _sizes.eval_shape(program).value)
 
 
 @jax.jit
-def _vectors(program: Program) -> dict[bool, Array]:
-    """The unknown of each possible side, by whether that is the dual one."""
+def _sizes(program: Program) -> Static[tuple[tuple[bool, int], ...]]:
+    """That of each possible side, after whether it is the dual one."""
     dual = dual_form(program)
-    return {False: zeros(primal_form(program).unknown)} | ({True: zeros(dual.multiplier)} if dual else {})
+    return Static(((False, primal_form(program).unknown.size), *([(True, dual.multiplier.size)] if dual else [])))
 
 
 @jax.jit
 def _cheapest_side(program: Program) -> Side:
-    vectors = _vectors.eval_shape(program)
-    sides = [Side(is_dual, vector.size, None, math.inf) for is_dual, vector in vectors.items()]
+    sizes = dict(_sizes.eval_shape(program).value)
     terms = [term for conic in primal_form(program).conics for term in conic.terms]
     # Each product with a semidefinite cone's Hessian is four products of matrices, and mixes all the entries.
     cubes = sum(t.argument.size * t.argument.shape[-1] for t in terms if isinstance(t.set, SemidefiniteCones))
-    seeks_band = min(side.size for side in sides) > FEW_UNKNOWNS and not cubes
     variables = sum(group.struct.size for group in program.groups)
-    for side in list(sides):
-        product = functools.partial(_any_product, side.form(program), side.is_dual)
-        for band, cost in factorisations(product, like(vectors[side.is_dual]), seeks_band):
-            products = min(2 * band.width + 1, side.size) if band else side.size
-            cost += forming_cost(products, program) + products * (PASSES * variables + cubes / 2)
-            sides.append(dataclasses.replace(side, band=band, cost=cost))
+
+    def with_forming(side: Side) -> Side:
+        products = min(2 * side.band.width + 1, side.size) if side.band else side.size
+        cost = forming_cost(products, program) + products * (PASSES * variables + cubes / 2)
+        return dataclasses.replace(side, cost=side.cost + cost)
+
+    sides = factorised_sides(sizes, functools.partial(_any_product, program), program.precision, not cubes)
     # Conjugate gradients cannot cope with the equalities' 1/δ on the primal side.
-    return min(sides, key=lambda side: (side.cost, side.is_dual != math.isinf(side.cost)))
+    iterative = Side(True in sizes, sizes[True in sizes])
+    return min(map(with_forming, sides), key=lambda side: side.cost, default=iterative)
 
 
-def _any_product(form: ConicForm, is_dual: bool, vector: Array) -> Array:
+def _any_product(program: Program, is_dual: bool, vector: Array) -> Array:
     """The product at some iterate, where the matrix has the structure that it has at any other."""
-    conditions = Conditions(form)
+    conditions = Conditions(form_of(program, is_dual))
     point, ones = conditions.any_point(), [jnp.ones(term.argument.shape, vector.dtype) for term in conditions.terms]
     return NewtonSystem(conditions, is_dual, point, Proximal(point.x + 1, point.y + 1, ones, ones)).multiply(vector)

@@ -7,7 +7,6 @@ where φ is differentiable and each g_k is a `ConicTerm`. All intervals are join
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -18,9 +17,10 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import divide, flatten_real, gradient, inner, is_complex, like, real_size, replace, unflatten_real
-from jadmm._problem import Arrays, Chain, Group, Program, lift, users
+from jadmm._problem import Arrays, Chain, Group, Program, lift
 from jadmm.functions._conic import Conic, ConicTerm, Intervals, conic_sum
 from jadmm.solvers._parts._misfits import with_misfits
+from jadmm.solvers._parts._sides import SlackForm, slacks_of
 
 
 def conic_of(group: Group, x: Array, part: str | None = None) -> Conic:
@@ -33,20 +33,8 @@ def conic_of(group: Group, x: Array, part: str | None = None) -> Conic:
     return group.map(own, x).summed()
 
 
-@dataclasses.dataclass
-class ConicForm:
-    """`slacks` gives, by constraint, the group that is replaced by what the constraint leaves for it."""
-
-    form: Chain
-    slacks: dict[int, int]
-
-    @property
-    def program(self) -> Program:
-        return self.form.reduced
-
-    @property
-    def kept(self) -> list[int]:
-        return [index for index in range(len(self.program.groups)) if index not in self.slacks.values()]
+class ConicForm(SlackForm):
+    """Each slack is replaced by what its constraint leaves for it."""
 
     @property
     def equalities(self) -> list[int]:
@@ -170,18 +158,21 @@ def subgradient(group: Group, x: Array, multipliers: Sequence[Array], part: str 
     return gradient(lagrangian, x)[1]
 
 
+def form_of(program: Program, is_dual: bool) -> ConicForm:
+    form = dual_form(program) if is_dual else primal_form(program)
+    assert form is not None
+    return form
+
+
 def primal_form(program: Program) -> ConicForm:
-    domains, slacks = lift(program), {}
-    program = domains.reduced
-    for index, group in sorted(enumerate(program.groups), key=lambda pair: not pair[1].function._is_smooth):
-        k = program.entrywise_constraint(index)
-        # A callable may be undefined at the value that its constraint would give it.
-        has_callable = any(term._has_callable for term in (group.function, group.smooth) if term is not None)
-        if k is None or has_callable or (program.coupling is not None and program.blocks[index]):
-            continue
-        if len(users(program.groups, k)) > 1 and jnp.ndim(group.operators[k].values) == len(group.batch):  # type: ignore[attr-defined]
-            slacks[k] = index
-    return ConicForm(Chain(program, (domains,)), slacks)
+    program = (domains := lift(program)).reduced
+
+    def can_eliminate(index: int, is_even: bool) -> bool:
+        """A callable may be undefined at the value that its constraint would give it."""
+        group, is_coupled = program.groups[index], program.coupling is not None and program.blocks[index]
+        return is_even and not is_coupled and not any(f._has_callable for f in (group.function, group.smooth) if f)
+
+    return ConicForm(Chain(program, (domains,)), slacks_of(program, can_eliminate))
 
 
 def dual_form(program: Program) -> ConicForm | None:

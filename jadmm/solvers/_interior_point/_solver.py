@@ -111,7 +111,7 @@ class InteriorPoint(Solver):
         return InteriorPlan.of(cheapest_side(program := jax.lax.stop_gradient(program)), program, scaling)
 
     def _method(self, problem: Problem, plan: InteriorPlan) -> Mehrotra:
-        return Mehrotra(plan.side.form(problem._program()), plan)
+        return Mehrotra(plan.form(problem._program()), plan)
 
     def _switching_threshold(self, problem: Problem) -> float:
         return SWITCHING_THRESHOLD

@@ -9,11 +9,10 @@ The primal side factorises Λ + AᵀA/δ, and the dual side AΛ⁻¹Aᵀ + δ.
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,54 +26,24 @@ from jadmm._core import (
     epsilon,
     flatten_real,
     inner,
-    maxima,
-    norm,
+    largest_entries,
     squared,
     unflatten_real,
     unfused,
 )
 from jadmm._linalg import (
-    Band,
     Map,
-    band_solver,
-    cholesky_solver,
-    conjugate_gradients,
     materialise,
 )
-from jadmm._problem import Program
 from jadmm.functions._conic import Intervals
 from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, LinearTerm, Residuals
 from jadmm.solvers._interior_point._cones import PairStep
-from jadmm.solvers._interior_point._form import ConicForm, dual_form, is_diagonal, primal_form
-from jadmm.solvers._parts._diagonals import probed_squares
+from jadmm.solvers._interior_point._form import is_diagonal
 from jadmm.solvers._parts._search import step_length
+from jadmm.solvers._parts._sides import Side, iterative_inverse
 
 CG_TOLERANCE = 0.6  # a power of the precision
 MOST_CG_ITERATIONS = 5000
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Side:
-    """The matrix of `size` rows that is factorised: in a `band`, densely, or if `cost` is infinite not at all.
-
-    Attributes:
-        cost: Of one step, in units of an arithmetic operation outside a matrix product.
-    """
-
-    is_dual: bool
-    size: int
-    band: Band | None
-    cost: float
-
-    @property
-    def dense(self) -> Literal["primal", "dual", None]:
-        return None if self.band or math.isinf(self.cost) else "dual" if self.is_dual else "primal"
-
-    def form(self, program: Program) -> ConicForm:
-        form = dual_form(program) if self.is_dual else primal_form(program)
-        assert form is not None
-        return form
 
 
 class Direction(NamedTuple):
@@ -165,15 +134,12 @@ class NewtonSystem:
         return hessian + jnp.diag(self.damping) + jnp.einsum("ik,jk->ij", weighted, jnp.concatenate([G, A], axis=1))
 
     def solver(self, side: Side, ridge: Numeric) -> Solve:
-        """The factorised matrix's diagonal grows by the share `ridge`, which keeps it positive through rounding."""
         struct, A = ShapeDtypeStruct((side.size,), self.damping.dtype), self.conditions.A
         if math.isinf(side.cost):
-            inverse = self._iterative(struct)
+            tolerance = epsilon(struct.dtype) ** CG_TOLERANCE
+            inverse = iterative_inverse(self.multiply, struct, tolerance, MOST_CG_ITERATIONS)
         else:
-            if side.band:
-                factor = band_solver(side.band, self.multiply, struct, ridge)
-            else:
-                factor = cholesky_solver(self._matrix(struct), ridge)
+            factor = side.inverse(self.multiply, lambda: self._matrix(struct), struct.dtype, ridge)
 
             def inverse(rhs: Array) -> tuple[Array, Array]:
                 return factor(rhs), jnp.zeros((), np.int32)
@@ -184,20 +150,6 @@ class NewtonSystem:
                 return dx, (A.forward(dx) + r) / self.compliance, count
             dy, count = inverse(r - A.forward(self.inverse(g)))
             return -self.inverse(g + A.adjoint(dy)), dy, count
-
-        return solve
-
-    def _iterative(self, struct: ShapeDtypeStruct) -> Callable[..., tuple[Array, Array]]:
-        """Conjugate gradients, with one round of Ruiz's equilibration as the preconditioner."""
-        scaling = probed_squares(self.multiply, struct) ** -0.25
-
-        def solve(rhs: Array) -> tuple[Array, Array]:
-            rhs = scaling * rhs
-            tolerance = epsilon(rhs.dtype) ** CG_TOLERANCE * norm(rhs)
-            found, count = conjugate_gradients(
-                lambda v: scaling * self.multiply(scaling * v), jnp.zeros_like(rhs), -rhs, tolerance, MOST_CG_ITERATIONS
-            )
-            return scaling * found, count
 
         return solve
 
@@ -233,4 +185,4 @@ class NewtonSystem:
         """The longest step along a direction that stays in all the cones, up to `most`."""
         least = jnp.full(1, 1 / most, self.damping.dtype)
         blocking = [term.scaling.blocking(step) for term, step in zip(self.terms, found.steps, strict=True)]
-        return 1 / jnp.maximum(*maxima(*zip((least, least), *blocking, strict=True)))
+        return 1 / jnp.maximum(*largest_entries(*zip((least, least), *blocking, strict=True)))

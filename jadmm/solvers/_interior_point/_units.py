@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Numeric, PyTree, divide, epsilon, finite_or, like, maxima, squared, unfused, zeros
+from jadmm._core import Numeric, PyTree, divide, epsilon, finite_or, largest_entries, like, squared, unfused, zeros
 from jadmm._problem import Arrays, Group, PrimalDual, Program, Scaling
 from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, Residuals
-from jadmm.solvers._interior_point._form import conic_of, subgradient
-from jadmm.solvers._interior_point._system import NewtonSystem, Proximal, Side
+from jadmm.solvers._interior_point._form import ConicForm, conic_of, form_of, subgradient
+from jadmm.solvers._interior_point._system import NewtonSystem, Proximal
 from jadmm.solvers._parts._diagonals import pad, probed_squares
 from jadmm.solvers._parts._equilibration import equilibrated
+from jadmm.solvers._parts._sides import Side
 
 NEAREST_START = 10  # times the root of the precision: a start's least slack, below which rounding spoils its step
 # Powers of the precision. The factorised matrix holds one proximal term's inverse, whose rounding acts as the other.
@@ -34,11 +35,16 @@ class InteriorPlan(NamedTuple):
     @staticmethod
     def of(side: Side, program: Program, scaling: Scaling) -> InteriorPlan:
         length, slope = (jnp.where(own > 0, own, 1) for own in map(jnp.stack, (scaling.length, scaling.slope)))
-        return InteriorPlan(side, *equilibrated(side.form(program).form, scaling), jnp.sqrt(jnp.min(length * slope)))
+        return InteriorPlan(
+            side, *equilibrated(form_of(program, side.is_dual).form, scaling), jnp.sqrt(jnp.min(length * slope))
+        )
+
+    def form(self, program: Program) -> ConicForm:
+        return form_of(program, self.side.is_dual)
 
 
 def _largest(primal: Iterable[Array], dual: Iterable[Array]) -> Array:
-    return maxima(list(map(jnp.abs, primal)), list(map(jnp.abs, dual)))
+    return largest_entries(list(map(jnp.abs, primal)), list(map(jnp.abs, dual)))
 
 
 def _by_entry(weights: Array, struct: PyTree) -> Array:

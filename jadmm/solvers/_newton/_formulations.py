@@ -13,7 +13,6 @@ in which B is linear and each piece of `prox` costs at most one prox.
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Collection, Sequence
@@ -31,7 +30,6 @@ from jadmm._problem import (
     PrimalDual,
     Program,
     lift,
-    users,
     with_smooth_functions_moved,
     within,
 )
@@ -39,6 +37,7 @@ from jadmm.functions import Zero
 from jadmm.operators import Matrix
 from jadmm.solvers._parts._diagonals import pad
 from jadmm.solvers._parts._misfits import with_misfits
+from jadmm.solvers._parts._sides import SlackForm, slacks_of
 from jadmm.solvers._parts._update import prox_iterates
 
 Rows = Callable[[Array | slice], Array]
@@ -53,16 +52,8 @@ class Centre(NamedTuple):
     penalties: Arrays
 
 
-@dataclasses.dataclass
-class Formulation:
-    """`slacks` gives, by constraint, the group that is eliminated along with its multiplier."""
-
-    form: Chain
-    slacks: dict[int, int]
-
-    @property
-    def program(self) -> Program:
-        return self.form.reduced
+class Formulation(SlackForm):
+    """A prox eliminates each slack along with its multiplier."""
 
     @property
     def size(self) -> int:
@@ -159,19 +150,15 @@ class DualFormulation(Formulation):
 class PrimalFormulation(Formulation):
     """u holds the groups without a kink and B = A, and the prox is y. There is a piece for each constraint."""
 
-    @property
-    def _kept(self) -> list[int]:
-        return [index for index in range(len(self.program.groups)) if index not in self.slacks.values()]
-
     def _with(self, unknown: Arrays, others: Sequence[Array]) -> Arrays:
-        kept = dict(zip(self._kept, unknown, strict=True))
+        kept = dict(zip(self.kept, unknown, strict=True))
         return tuple(kept.get(index, other) for index, other in enumerate(others))
 
     def unknown(self, x: Sequence[Array], dual: Sequence[Array]) -> Arrays:
-        return tuple(x[index] for index in self._kept)
+        return tuple(x[index] for index in self.kept)
 
     def damping(self, centre: Centre) -> Arrays:
-        return tuple(1 / pad(centre.steps[index], centre.x[index]) for index in self._kept)
+        return tuple(1 / pad(centre.steps[index], centre.x[index]) for index in self.kept)
 
     def smooth_gradient(self, unknown: Arrays, others: Arrays) -> tuple[Array, Arrays]:
         """The smooth parts' value, and their gradient in the unknown."""
@@ -186,11 +173,11 @@ class PrimalFormulation(Formulation):
         return tuple(slope + damping * (x - last) + undefined for slope, damping, x, last in terms)
 
     def image(self, unknown: Arrays) -> Arrays:
-        return self.program.total(self.program.groups[i].forward(x) for i, x in zip(self._kept, unknown, strict=True))
+        return self.program.total(self.program.groups[i].forward(x) for i, x in zip(self.kept, unknown, strict=True))
 
     def pull(self, proxes: Arrays, without: Collection[int] = ()) -> Arrays:
         pieces = [piece for piece in range(len(proxes)) if piece not in without]
-        return tuple(within(self.program.groups[index], pieces).adjoint(proxes) for index in self._kept)
+        return tuple(within(self.program.groups[index], pieces).adjoint(proxes) for index in self.kept)
 
     def gradient(self, centre: Centre, point: PrimalDual) -> Arrays:
         return tuple(map(jnp.add, self.slope(centre, self.unknown(point.x, point.dual)), self.pull(point.dual)))
@@ -221,7 +208,7 @@ class PrimalFormulation(Formulation):
         return self.program.groups[self.slacks[piece]] if piece in self.slacks else None
 
     def dense_rows(self, piece: int) -> list[Rows | None] | None:
-        return _rows_of([(self.program.groups[index], piece) for index in self._kept], operator.getitem)
+        return _rows_of([(self.program.groups[index], piece) for index in self.kept], operator.getitem)
 
     def point(self, centre: Centre, unknown: Arrays) -> PrimalDual:
         found = [self._eliminated(centre, k, image) for k, image in enumerate(self.image(unknown))]
@@ -245,22 +232,20 @@ def _has_prox_alone(program: Program, index: int) -> bool:
     return group.smooth is None and not prox_iterates(group.function) and not is_coupled
 
 
-def _slacks(program: Program) -> dict[int, int]:
-    """For each constraint that has one, a group that a prox can eliminate. One with a kink needs it most."""
-    slacks = {}
-    for index, group in sorted(enumerate(program.groups), key=lambda pair: not pair[1].function._is_smooth):
-        k = program.entrywise_constraint(index)
-        if k is None or not _has_prox_alone(program, index) or len(users(program.groups, k)) == 1:
-            continue
-        if group.function._is_elementwise or jnp.ndim(group.operators[k].values) == len(group.batch):  # type: ignore[attr-defined]
-            slacks[k] = index
-    return slacks
+def formulation_of(program: Program, is_dual: bool) -> Formulation:
+    formulation = dual_formulation(program) if is_dual else primal_formulation(program)
+    assert formulation is not None
+    return formulation
 
 
 def primal_formulation(program: Program) -> PrimalFormulation:
     """Domains, and the kinks of all but slacks, move to copies, which are slacks in their turn."""
-    domains = lift(program)
-    slacks, written = _slacks(domains.reduced), domains.reduced.groups
+    written = (domains := lift(program)).reduced.groups
+
+    def can_eliminate(index: int, is_even: bool) -> bool:
+        return _has_prox_alone(domains.reduced, index) and (is_even or written[index].function._is_elementwise)
+
+    slacks = slacks_of(domains.reduced, can_eliminate)
     moved = with_smooth_functions_moved(domains.reduced).groups
     groups = tuple(written[i] if i in slacks.values() else group for i, group in enumerate(moved))
     kinked = [i for i, group in enumerate(groups) if i not in slacks.values() and not isinstance(group.function, Zero)]

@@ -15,11 +15,12 @@ from jadmm._core import divide, epsilon, finite_or, inner, norm, replace, select
 from jadmm._linalg import FEW_UNKNOWNS
 from jadmm._problem import Arrays, PrimalDual, Problem, Program, Scaling
 from jadmm.solvers._base import Method, Solver, Start
-from jadmm.solvers._newton._formulations import Centre, Formulation
-from jadmm.solvers._newton._system import Route, System, cheapest_route, constant_hessian, has_diagonal_jacobians
+from jadmm.solvers._newton._formulations import Centre, Formulation, formulation_of
+from jadmm.solvers._newton._system import System, cheapest_side, constant_hessian, has_diagonal_jacobians
 from jadmm.solvers._parts._diagonals import pad
 from jadmm.solvers._parts._equilibration import equilibrated, for_prox
 from jadmm.solvers._parts._search import step_length
+from jadmm.solvers._parts._sides import Side
 
 FIRST_PENALTY = 100.0  # times the first step, in units where x and the multiplier have the same size
 RELATIVE_ERROR = 0.5  # of a subproblem, next to its move. The outer iteration converges for any value below 1
@@ -37,7 +38,7 @@ RANGE_EXPONENT = -0.9  # and below this one in the data's units, so that a solve
 class NewtonPlan(NamedTuple):
     """σ and ρ are two numbers that adapt, times these `steps` and `penalties`."""
 
-    route: Route
+    side: Side
     steps: Arrays
     penalties: Arrays
     hessian: Array | None
@@ -75,16 +76,16 @@ class Newton(Solver):
     _check_intervals: ClassVar[tuple[int, int]] = (12, 12)
 
     def _plan(self, program: Program, scaling: Scaling, point: PrimalDual) -> NewtonPlan:
-        route = cheapest_route(program := jax.lax.stop_gradient(program))
-        formulation = route.formulation(program)
+        side = cheapest_side(program := jax.lax.stop_gradient(program))
+        formulation = formulation_of(program, side.is_dual)
         size = jnp.sqrt(formulation.size * jnp.min(jnp.stack(scaling.length) * jnp.stack(scaling.slope)))
         steps, penalties = equilibrated(formulation.form, scaling)
         slacks = {k: formulation.program.groups[index] for k, index in formulation.slacks.items()}
         penalties = tuple(for_prox(slacks[k], own) if k in slacks else own for k, own in enumerate(penalties))
-        return NewtonPlan(route, steps, penalties, constant_hessian(formulation, route), size)
+        return NewtonPlan(side, steps, penalties, constant_hessian(formulation, side), size)
 
     def _method(self, problem: Problem, plan: NewtonPlan) -> SemismoothNewton:
-        return SemismoothNewton(plan.route.formulation(problem._program()), plan)
+        return SemismoothNewton(formulation_of(problem._program(), plan.side.is_dual), plan)
 
     def _switching_threshold(self, problem: Problem) -> float:
         return SWITCHING_THRESHOLD
@@ -107,7 +108,7 @@ class SemismoothNewton(Method[NewtonState]):
         formulation, centre = self.formulation, self._centre(old)
         unknown = formulation.unknown(old.point.x, old.point.dual)
         system = System(formulation, centre, unknown, self.plan.hessian)
-        flat, products = system.direction(self.plan.route)
+        flat, products = system.direction(self.plan.side)
         flat = finite_or(flat)
         direction = system.as_unknown(flat)
         length = step_length(system.slope_along(direction), inner(system.gradient, flat))
@@ -120,7 +121,7 @@ class SemismoothNewton(Method[NewtonState]):
         is_solved = error < RELATIVE_ERROR * norm(moves / jnp.sqrt(old.levels))
         is_solved |= (length > 0.5) & (norm(direction) <= 2 * epsilon(length.dtype) * norm(unknown))
         # The gradient has the unknown's rounding error, times the level of what the prox eliminates.
-        own = int(self.plan.route.is_dual)
+        own = int(self.plan.side.is_dual)
         is_solved |= error <= epsilon(length.dtype) * sizes[own] * old.levels[1 - own] * jnp.sqrt(old.levels[own])
         steps = old.steps + 1
         is_solved, is_over = unfused((is_solved, is_solved | (length == 0) | (steps >= MOST_STEPS)))
@@ -130,7 +131,7 @@ class SemismoothNewton(Method[NewtonState]):
         speed = jnp.where(can_rest & (speed > max(formulation.program.rounding, 64 * epsilon(speed.dtype))), speed, 0)
         residual = jnp.max(divide(moves, old.levels * sizes[::-1]))
         growth = _growth(is_solved, steps, residual)
-        levels = _next_levels(old.levels, growth, moves, sizes, self.plan.route.is_dual)
+        levels = _next_levels(old.levels, growth, moves, sizes, self.plan.side.is_dual)
         drift = jnp.minimum(divide(moves[1], sizes[1]), 1)
         return NewtonState(
             replace(point, inner_iterations=old.point.inner_iterations + products, drift=drift),

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 import operator
@@ -23,7 +22,6 @@ from jadmm._core import (
     inner,
     is_complex,
     like,
-    norm,
     real_size,
     run_if,
     unflatten_real,
@@ -32,11 +30,7 @@ from jadmm._core import (
 from jadmm._linalg import (
     FEW_UNKNOWNS,
     WIDEST_BAND,
-    Band,
-    band_solver,
     cholesky_solver,
-    conjugate_gradients,
-    factorisations,
     forming_cost,
     is_cheap_to_form,
     materialise,
@@ -48,9 +42,10 @@ from jadmm.solvers._newton._formulations import (
     PrimalFormulation,
     Rows,
     dual_formulation,
+    formulation_of,
     primal_formulation,
 )
-from jadmm.solvers._parts._diagonals import probed_squares
+from jadmm.solvers._parts._sides import Side, factorised_sides, iterative_inverse
 
 RIDGE = 45  # machine precisions of the diagonal, which keep a factorisation positive through its rounding
 ROWS_AT_ONCE = 128  # of a dense matrix, gathered for one product
@@ -59,27 +54,8 @@ DUAL_HANDICAP = 2  # at the same cost for a step, the primal formulation has nee
 CG_TOLERANCE, MOST_CG_ITERATIONS = 1e-2, 500
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class Route:
-    """A formulation and its solver: a `band`, a dense factor, or if `cost` is infinite conjugate gradients.
-
-    Attributes:
-        cost: Of one solve, in units of an arithmetic operation outside a matrix product.
-    """
-
-    is_dual: bool
-    band: Band | None
-    cost: float
-
-    def formulation(self, program: Program) -> Formulation:
-        formulation = dual_formulation(program) if self.is_dual else primal_formulation(program)
-        assert formulation is not None
-        return formulation
-
-
-def cheapest_route(program: Program) -> Route:
-    return _cheapest_route.eval_shape(program)
+def cheapest_side(program: Program) -> Side:
+    return _cheapest_side.eval_shape(program)
 
 
 def step_cost(program: Program) -> float | None:
@@ -89,10 +65,9 @@ def step_cost(program: Program) -> float | None:
     """
     if not _is_differentiable(program):
         return None
-    route, sizes = cheapest_route(program), _sizes.eval_shape(program).value
-    if math.isinf(route.cost):
+    if math.isinf((side := cheapest_side(program)).cost):
         return math.inf if has_diagonal_jacobians(program) else None
-    return route.cost + (0 if route.band else forming_cost(dict(sizes)[route.is_dual], program))
+    return side.cost + (0 if side.band else forming_cost(side.size, program))
 
 
 def has_cheap_steps(program: Program) -> bool:
@@ -112,16 +87,9 @@ def has_diagonal_jacobians(program: Program) -> bool:
 
 @jax.jit
 def _sizes(program: Program) -> Static[tuple[tuple[bool, int], ...]]:
-    return Static(tuple((is_dual, formulation.size) for is_dual, formulation in _formulations(program).items()))
-
-
-def _formulations(program: Program) -> dict[bool, Formulation]:
-    """The possible formulations, by whether they are the dual one."""
-    return {
-        is_dual: formulation
-        for is_dual, formulation in ((True, dual_formulation(program)), (False, primal_formulation(program)))
-        if formulation
-    }
+    """That of each possible side, after whether it is the dual one."""
+    formulations = (True, dual_formulation(program)), (False, primal_formulation(program))
+    return Static(tuple((is_dual, formulation.size) for is_dual, formulation in formulations if formulation))
 
 
 def _is_differentiable(program: Program) -> bool:
@@ -143,23 +111,17 @@ def _prox_products(program: Program) -> None:
 
 
 @jax.jit
-def _cheapest_route(program: Program) -> Route:
-    formulations = _formulations(program)
+def _cheapest_side(program: Program) -> Side:
+    sizes = dict(_sizes.eval_shape(program).value)
     # A spectral prox mixes all the entries of its matrix, and the search would take seconds to find that out.
     is_mixed = any(group.function._is_spectral and group.size > WIDEST_BAND for group in program.groups)
-    seeks_band = min(formulation.size for formulation in formulations.values()) > FEW_UNKNOWNS and not is_mixed
-    routes = [Route(is_dual, None, math.inf) for is_dual in formulations]
-    for is_dual, formulation in formulations.items():
-        product, vector = (
-            functools.partial(_any_product, formulation),
-            jax.ShapeDtypeStruct((formulation.size,), program.precision),
-        )
-        routes += [Route(is_dual, *found) for found in factorisations(product, vector, seeks_band)]
-    return min(routes, key=lambda route: route.cost * (DUAL_HANDICAP if route.is_dual else 1))
+    sides = factorised_sides(sizes, functools.partial(_any_product, program), program.precision, not is_mixed)
+    iterative = Side(True in sizes, sizes[True in sizes])
+    return min(sides, key=lambda side: side.cost * (DUAL_HANDICAP if side.is_dual else 1), default=iterative)
 
 
-def _any_product(formulation: Formulation, vector: Array) -> Array:
-    centre = _plain_centre(formulation)
+def _any_product(program: Program, is_dual: bool, vector: Array) -> Array:
+    centre = _plain_centre(formulation := formulation_of(program, is_dual))
     return System(formulation, centre, formulation.unknown(centre.x, centre.dual)).multiply(vector)
 
 
@@ -172,15 +134,11 @@ def _plain_centre(formulation: Formulation) -> Centre:
     return Centre(x, dual, steps, tuple(jnp.ones(shape, program.precision) for shape in shapes))
 
 
-def constant_hessian(formulation: Formulation, route: Route) -> Array | None:
+def constant_hessian(formulation: Formulation, side: Side) -> Array | None:
     """That of quadratic terms, which would otherwise be formed again for every dense factorisation."""
-    is_dense = route.band is None and math.isfinite(route.cost)
-    if not (
-        isinstance(formulation, PrimalFormulation)
-        and is_dense
-        and formulation.program.has_smooth
-        and formulation.is_quadratic
-    ):
+    if not (isinstance(formulation, PrimalFormulation) and side.dense and formulation.program.has_smooth):
+        return None
+    if not formulation.is_quadratic:
         return None
     x = formulation.program.zeros()
     unknown = formulation.unknown(x, ())
@@ -249,21 +207,19 @@ class System:
 
         return slope
 
-    def direction(self, route: Route) -> tuple[Array, Array | int]:
+    def direction(self, side: Side) -> tuple[Array, Array | int]:
         """Newton's direction, and the iterations of conjugate gradients that it took."""
-        if route.band is not None:
-            return -band_solver(route.band, self.multiply, like(self.gradient), self.ridge)(self.gradient), 0
-        if (piece := self._only_dense_piece(route)) is None:
-            return self._whole_direction(route)
+        if (piece := self._only_dense_piece(side)) is None:
+            return self._whole_direction(side)
         active, count = _active(self.diagonals[piece], FEW_ROWS)
         found = jnp.zeros_like(self.gradient), jnp.zeros((), np.int32)
         found = run_if(count <= FEW_ROWS, lambda: (self._low_rank_direction(piece, active[:FEW_ROWS]), found[1]), found)
-        return run_if(count > FEW_ROWS, lambda: self._whole_direction(route), found)
+        return run_if(count > FEW_ROWS, lambda: self._whole_direction(side), found)
 
-    def _only_dense_piece(self, route: Route) -> int | None:
+    def _only_dense_piece(self, side: Side) -> int | None:
         """The piece that keeps a large system from being diagonal, if there is one and it has dense rows."""
         program = self.formulation.program
-        if not route.is_dual or self.size < 2 * FEW_ROWS or len(self.diagonals) < len(self.images):
+        if side.band or not side.is_dual or self.size < 2 * FEW_ROWS or len(self.diagonals) < len(self.images):
             return None
         coupling = [piece for piece in self.diagonals if program.entrywise_constraint(piece) is None]
         return coupling[0] if len(coupling) == 1 and coupling[0] in self._dense_rows() else None
@@ -276,17 +232,12 @@ class System:
         gram = jnp.eye(len(block), dtype=block.dtype) + jnp.einsum("ik,jk->ij", block, block)
         return scaling * (cholesky_solver(gram, self.ridge)(block @ slope) @ block - slope)
 
-    def _whole_direction(self, route: Route) -> tuple[Array, Array]:
-        if math.isfinite(route.cost):
-            return -cholesky_solver(self._matrix(), self.ridge)(self.gradient), jnp.zeros((), np.int32)
-        # One round of Ruiz's equilibration is the preconditioner.
-        scaling = jnp.maximum(probed_squares(self.multiply, like(self.gradient)), 1) ** -0.25
-        slope = scaling * self.gradient
-        start, tolerance = jnp.zeros_like(slope), CG_TOLERANCE * norm(slope)
-        scaled, count = conjugate_gradients(
-            lambda v: scaling * self.multiply(scaling * v), start, slope, tolerance, MOST_CG_ITERATIONS
-        )
-        return scaling * scaled, count.astype(np.int32)
+    def _whole_direction(self, side: Side) -> tuple[Array, Array]:
+        if math.isinf(side.cost):
+            inverse = iterative_inverse(self.multiply, like(self.gradient), CG_TOLERANCE, MOST_CG_ITERATIONS, least=1)
+            return inverse(-self.gradient)
+        found = side.inverse(self.multiply, self._matrix, self.gradient.dtype, self.ridge)(-self.gradient)
+        return found, jnp.zeros((), np.int32)
 
     def _matrix(self) -> Array:
         """A piece with a diagonal J and dense rows of B adds a Gram matrix, of those rows alone in which J is not 0."""
