@@ -167,6 +167,22 @@ def test_a_chain_is_solved_in_its_band_on_either_side(rng):
         np.testing.assert_allclose(solution.objective, peer.solve(cp.CLARABEL), rtol=1e-6)
 
 
+@pytest.mark.long
+def test_a_start_far_out_along_a_ray_of_solutions_is_given_up(rng):
+    """The first two variables are the parts of a free one, so both can grow together."""
+    A, x = rng.normal(size=(30, 4, 7)), np.array([0, 1, 1, 1, 1, 0, 0.0])
+    A[..., 0] = -A[..., 1]
+    costs = np.einsum("bm,bmn->bn", rng.normal(size=(30, 4)), A) + (np.arange(7) > 4)
+    starts = rng.random((30, 7)) + np.geomspace(1e6, 1e11, 30)[:, None] * (np.arange(7) < 2)
+
+    def solved(A, cost, start):
+        return solve(Problem([Block(F.Linear(cost), A, domain=F.NonNegative())], A @ x), METHOD, init=[start])
+
+    solution = jax.vmap(solved)(A, costs, starts)
+    assert solution.converged.all()
+    np.testing.assert_allclose(solution.objective, costs @ x, atol=1e-5)
+
+
 def test_a_warm_start_after_a_small_change_saves_steps(rng):
     A, b = rng.normal(size=(30, 60)), rng.normal(size=(2, 30))
     earlier, problem = solve(models.lasso(A, b[0], 2.0), METHOD), models.lasso(A, b[0] + 1e-3 * b[1], 2.0)

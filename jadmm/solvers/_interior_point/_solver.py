@@ -22,7 +22,7 @@ from jadmm.solvers._interior_point._units import InteriorPlan, Units
 
 START = 10.0  # the least slack and multiplier of a start, over its primal and its dual residual
 GUESSES = 7  # active-set steps from a warm start, of which the last is given up
-WILD = 1e3  # residuals, next to the data's size, beyond which such a step is given up
+WILD = 1e3  # residuals or an x, next to the data's size, beyond which such a step is given up
 RIDGE = 4  # machine precisions of the diagonal
 # Rounding the data to single precision tilts their flat directions, those of x and of redundant constraints. So many
 # times that rounding damps both, until the relative μ has been small enough for a test and the test has failed.
@@ -166,7 +166,8 @@ class Mehrotra(Method[InteriorState]):
         """An active-set step: the whole predictor, and then the nearest pairs with a tiny μ.
 
         It lands on the solution if the active set was right. A degenerate guess may land anywhere. After one that is
-        wildly off, or after the last, ordinary steps go on from the point before it.
+        wildly off, or after the last, ordinary steps go on from the point before it. If that is far out, they start
+        from the origin, since nothing would bring x back along a ray of solutions.
         Hintermüller, Ito and Kunisch, "The primal-dual active set strategy as a semismooth Newton method".
         """
         new = optax.tree.add(point, change)
@@ -174,6 +175,8 @@ class Mehrotra(Method[InteriorState]):
             new = self.conditions.paired((new.x, new.y, self.conditions.multipliers(new)))
         distances = self.units.distances(new)
         is_going = (old.guesses > 1) & (jnp.max(distances) < WILD * self.plan.size)
+        origin = self.conditions.paired(optax.tree.zeros_like((point.x, point.y, self.conditions.multipliers(point))))
+        point = select(sizes[0] < WILD * self.plan.size, point, origin)
         new, distances = select(is_going, (new, distances), (point, self.units.distances(point)))
         new, mu = self.units.central(new, distances, jnp.where(is_going, self.style.nearness, START))
         error = jnp.where(is_going, jnp.max(distances / sizes) / self.style.lag, np.inf)
