@@ -211,6 +211,58 @@ def test_false_traits_are_named(function, names):
     assert {line[2:].split(":")[0] for line in str(caught.value).splitlines() if line[0] == "-"} == set(names)
 
 
+class DeadZone(F.AbstractFunction):
+    radius: float
+
+    def value(self, x):
+        return jnp.sum(jnp.maximum(jnp.abs(x) - self.radius, 0))
+
+    def proximal(self, v, step):
+        return v - jnp.sign(v) * jnp.clip(jnp.abs(v) - self.radius, 0, step)
+
+    def conic_terms(self, x):
+        return [(F.L1Norm(0.5), x - self.radius), (F.L1Norm(0.5), x + self.radius)]
+
+
+class Disc(F.AbstractSet):
+    def project(self, v):
+        return v / jnp.maximum(jnp.linalg.norm(v), 1)
+
+    def conic_terms(self, x):
+        yield F.L2Ball(2.0), 2 * x
+
+
+def test_declared_terms_let_the_interior_point_method_solve_and_smooth():
+    def solved(radius, **options):
+        problem = Problem([Block(Disc(), M), Block(DeadZone(radius), 1.0)], 3 * X[:3])
+        return jadmm.solve(problem, solvers.InteriorPoint(), **options)
+
+    def best(radius):
+        x = cp.Variable(4)
+        return cp.Problem(cp.Minimize(cp.sum(cp.pos(cp.abs(3 * X[:3] - M @ x) - radius))), [cp.norm(x) <= 1]).solve()
+
+    radii = np.array([0.25, 1.0])
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda r: solved(r, smoothing=1e-5).objective)))(radii)
+    assert_allclose(values, list(map(best, radii)), rtol=1e-5)
+    assert_allclose(slopes, [(best(r + 0.01) - best(r - 0.01)) / 0.02 for r in radii], rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("true", "terms", "message"),
+    [
+        (DeadZone(0.5), lambda _, x: [(F.L1Norm(), x)], "their sum must be"),
+        (DeadZone(0.5), lambda _, x: [(F.L1Norm(), jnp.maximum(jnp.abs(x) - 0.5, 0))], "affine"),
+        (Disc(), lambda _, x: [(F.L2Ball(0.5), x)], "finite exactly where"),
+        (Disc(), lambda _, x: [(F.L2Ball(1e6), x)], "finite exactly where"),
+    ],
+)
+def test_false_terms_are_named(true, terms, message):
+    jadmm.check_prox(true, X)
+    false = type("False", (type(true),), {"conic_terms": terms})(*jax.tree.leaves(true))
+    with pytest.raises(ValueError, match=message):
+        jadmm.check_prox(false, X)
+
+
 def test_a_spectral_function_is_told_from_an_elementwise_one():
     jadmm.check_prox(variant(Length, is_spectral=True)(), X.reshape(2, 2))
     with pytest.raises(ValueError, match="is_spectral"):

@@ -48,10 +48,15 @@ NARROW_BAND = 64  # a solve in a wider one costs more than the iterations that i
 FEW_UNKNOWNS = 100  # up to this many unknowns no band could save much, and forming the matrix is a few passes
 
 
-def factorisations(apply: Map, struct: ShapeDtypeStruct, seeks_band: bool) -> list[tuple[Band | None, float]]:
-    """The affordable ones, each as its band or None, and its cost in operations outside a matrix product."""
+def factorisations(
+    apply: Map, struct: ShapeDtypeStruct, seeks_band: bool, largest: int
+) -> list[tuple[Band | None, float]]:
+    """The affordable ones, each as its band or None, and its cost in operations outside a matrix product.
+
+    A dense matrix may have the `largest` side.
+    """
     size = struct.size
-    found: list[tuple[Band | None, float]] = [(None, size**3 / 30 + 5 * size**2)] if size <= LARGEST_FACTORED else []
+    found: list[tuple[Band | None, float]] = [(None, size**3 / 30 + 5 * size**2)] if size <= largest else []
     # A wide band is affordable only as long as the largest dense matrix is.
     widest = min(WIDEST_BAND, max(32, math.isqrt(LARGEST_FACTORED**3 // (15 * max(size, 1)))))
     if seeks_band and (band := band_of(apply, struct, widest)):

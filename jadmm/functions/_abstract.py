@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import ClassVar
 
 import jax
@@ -12,7 +12,8 @@ from numpy.lib.array_utils import normalize_axis_tuple
 
 from jadmm._core import Extension, Numeric, Packing, Shape, finite_or, replace, static
 from jadmm._linalg import Gram
-from jadmm.functions._base import Function, Indicator
+from jadmm.functions._base import Function, Indicator, bind
+from jadmm.functions._conic import Conic, conic_sum
 from jadmm.functions._custom import as_point, as_value, guarded
 from jadmm.operators._structure import Structure, as_gram
 
@@ -80,6 +81,13 @@ class AbstractFunction(Function, Extension):
         """The structure of a quadratic function's Hessian for variables like `source`, or None if it has none."""
         return None
 
+    def conic_terms(self, x: Array) -> Iterable[tuple[Function, Array]]:
+        """Pairs of a built-in function and an affine map of `x`, whose values add up to f(x) and a constant.
+
+        `InteriorPoint` and `smoothing` need them, unless the function is smooth.
+        """
+        return ()
+
     def step_axes(self, ndim: int) -> Sequence[int]:
         """The axes whose slices the function treats apart. By default all if it is elementwise, and otherwise none."""
         return super()._step_axes(ndim)
@@ -134,6 +142,19 @@ class AbstractFunction(Function, Extension):
 
     def _hessian(self, source: ShapeDtypeStruct) -> Gram | None:
         return as_gram(self.hessian(source), source, f"{type(self).__name__}.hessian") if self._is_quadratic else None
+
+    def _declared_terms(self, x: Array) -> list[tuple[Function, Array]]:
+        found = []
+        for pair in self.conic_terms(x):
+            if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(pair[0], Function)):
+                raise TypeError(f"{type(self).__name__}.conic_terms must give pairs of a function and an array")
+            found.append((bind(pair[0], Packing.of(argument := jnp.asarray(pair[1]))), argument))
+        return found
+
+    def _conic(self, x: Array) -> Conic:
+        if not (terms := self._declared_terms(x)):
+            return super()._conic(x)
+        return conic_sum(function._conic(argument) for function, argument in terms).mixed()
 
     def _step_axes(self, ndim: int) -> tuple[int, ...]:
         return tuple(sorted(normalize_axis_tuple(tuple(self.step_axes(ndim)), ndim, "step_axes")))

@@ -35,6 +35,7 @@ class TraitTrial:
             (function._is_radial, self._radial),
             (function._is_spectral, self._spectral),
             (function._has_exact_projection, self._projection),
+            (self.probe.terms(self.v) is not None, self._terms),
         ]
         for is_declared, check in checks:
             if is_declared:
@@ -138,6 +139,21 @@ class TraitTrial:
         if np.all(np.isfinite(limit)):
             claim = "the projection on the domain must be the limit of the prox as the step vanishes"
             yield self._compare("project", self.probe.project(self.v), limit, claim)
+
+    def _terms(self) -> Iterator[Finding]:
+        points = self.v + self.move, self.v - self.move, self.v, self.p, self._prox(self.v + self.move)
+        sums, arguments, inside = map(np.array, zip(*map(self.probe.terms, points), strict=True))
+        values, size = self._values(*points), np.max(norm(arguments, axis=1))
+        bend, distances = norm(arguments[0] + arguments[1] - 2 * arguments[2]), norm(arguments - inside, axis=1)
+        yield Finding("conic_terms", bend / (self.tol * size), "each argument must be an affine map of x")
+        is_finite = np.isfinite(values)
+        excess = np.max(np.where(is_finite, distances / (self.tol * size), 2 * (distances == 0)))
+        yield Finding("conic_terms", excess, "they must be finite exactly where the function is")
+        if is_finite.any():
+            spread = np.ptp(values[is_finite] - sums[is_finite])
+            allowed = self.tol * (np.max(np.abs(sums)) + np.max(np.abs(values[is_finite])) + self.size**2 / self.step)
+            claim = f"their sum must be f(x) plus a constant, but the difference varies by {spread:.3g}"
+            yield Finding("conic_terms", spread / allowed, claim)
 
 
 def _reflected(x: Vector, normal: Vector) -> Vector:

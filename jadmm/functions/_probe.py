@@ -11,7 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._core import Packing, PyTree, forward_derivative, from_real, own_settings, real_dtype, real_size, to_real
+from jadmm._core import (
+    Packing,
+    PyTree,
+    flatten_real,
+    forward_derivative,
+    from_real,
+    own_settings,
+    real_dtype,
+    real_size,
+    to_real,
+)
+from jadmm.functions._abstract import AbstractFunction
 from jadmm.functions._arguments import prepare
 from jadmm.functions._base import Function
 
@@ -73,6 +84,16 @@ def _hessian_product(function: Function, packing: Packing, direction: Array) -> 
         return None if hessian is None else _flatten(hessian.apply(_unflatten(direction, packing)), packing)
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def _terms(function: AbstractFunction, packing: Packing, vector: Array) -> tuple[Array, Array, Array] | None:
+    with own_settings():
+        if not (terms := function._declared_terms(_unflatten(vector, packing))):
+            return None
+        inside = [term._project(argument) for term, argument in terms]
+        value = jnp.stack([term._value(point) for (term, _), point in zip(terms, inside, strict=True)]).sum()
+        return value, flatten_real([argument for _, argument in terms]), flatten_real(inside)
+
+
 class Probe:
     """Values, prox and their derivatives, in the real coordinates of a variable like `x`."""
 
@@ -102,6 +123,12 @@ class Probe:
         """The declared Hessian times `direction`, if there is one."""
         product = _hessian_product(self.function, self.packing, direction.astype(self.dtype))
         return None if product is None else np.asarray(product, float)
+
+    def terms(self, x: Vector) -> list[Vector] | None:
+        """If a user has declared any: their sum, their arguments, and the points of their domains that it is for."""
+        is_own = isinstance(self.function, AbstractFunction)
+        found = _terms(self.function, self.packing, x.astype(self.dtype)) if is_own else None
+        return found and [np.asarray(part, float) for part in found]
 
     def prox(self, v: Vector, step: float | Vector, direction: Vector | None = None) -> tuple[Vector, Vector]:
         """The prox, and its Jacobian times `direction`."""

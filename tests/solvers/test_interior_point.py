@@ -167,6 +167,16 @@ def test_a_chain_is_solved_in_its_band_on_either_side(rng):
         np.testing.assert_allclose(solution.objective, peer.solve(cp.CLARABEL), rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_a_sparse_program_of_thousands_of_rows_with_no_band(rng):
+    """The optimum is built in: x and the reduced costs are complementary."""
+    A = sp.random(2600, 5200, 4 / 2600, rng=0, data_rvs=lambda k: rng.normal(size=k) * 10 ** rng.uniform(-1, 1, k))
+    A, x = (A + sp.eye(2600, 5200)).tocsr(), rng.random(5200) * (rng.random(5200) < 0.4)
+    cost = A.T @ rng.normal(size=2600) + (x == 0) * rng.random(5200)
+    solution = solve(Problem([Block(F.Linear(cost), A, domain=F.NonNegative())], A @ x))
+    np.testing.assert_allclose(solution.objective, cost @ x, rtol=1e-6)
+
+
 @pytest.mark.long
 def test_a_start_far_out_along_a_ray_of_solutions_is_given_up(rng):
     """The first two variables are the parts of a free one, so both can grow together."""

@@ -11,6 +11,7 @@ from jax import Array
 
 from jadmm._core import Static
 from jadmm._linalg import (
+    LARGEST_FACTORED,
     forming_cost,
 )
 from jadmm._problem import Program
@@ -20,6 +21,7 @@ from jadmm.solvers._interior_point._form import dual_form, form_of, primal_form
 from jadmm.solvers._interior_point._system import NewtonSystem, Proximal
 from jadmm.solvers._parts._sides import Side, factorised_sides
 
+LARGEST_DENSE = 5000  # rows. A step then takes seconds, but conjugate gradients would not get there at all
 PASSES = 3  # over the variables, in one product
 
 
@@ -52,7 +54,8 @@ def _cheapest_side(program: Program) -> Side:
         cost = forming_cost(products, program) + products * (PASSES * variables + cubes / 2)
         return dataclasses.replace(side, cost=side.cost + cost)
 
-    sides = factorised_sides(sizes, functools.partial(_any_product, program), program.precision, not cubes)
+    largest = LARGEST_FACTORED if cubes else LARGEST_DENSE
+    sides = factorised_sides(sizes, functools.partial(_any_product, program), program.precision, not cubes, largest)
     # Conjugate gradients cannot cope with the equalities' 1/δ on the primal side.
     iterative = Side(True in sizes, sizes[True in sizes])
     return min(map(with_forming, sides), key=lambda side: side.cost, default=iterative)

@@ -17,7 +17,15 @@ import numpy as np
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import Numeric, norm
-from jadmm._linalg import FEW_UNKNOWNS, Band, Map, cholesky_solver, conjugate_gradients, factorisations
+from jadmm._linalg import (
+    FEW_UNKNOWNS,
+    LARGEST_FACTORED,
+    Band,
+    Map,
+    cholesky_solver,
+    conjugate_gradients,
+    factorisations,
+)
 from jadmm._problem import Chain, Program, users
 from jadmm.solvers._parts._diagonals import probed_squares
 
@@ -80,14 +88,19 @@ class Side:
 
 
 def factorised_sides(
-    sizes: Mapping[bool, int], product: Callable[[bool, Array], Array], dtype: np.dtype, may_be_banded: bool = True
+    sizes: Mapping[bool, int],
+    product: Callable[[bool, Array], Array],
+    dtype: np.dtype,
+    may_be_banded: bool = True,
+    largest: int = LARGEST_FACTORED,
 ) -> list[Side]:
     """The affordable ones. `sizes` and `product` take whether a side is the dual one."""
     seeks_band = may_be_banded and min(sizes.values()) > FEW_UNKNOWNS
     return [
         Side(is_dual, size, *found)
         for is_dual, size in sizes.items()
-        for found in factorisations(functools.partial(product, is_dual), ShapeDtypeStruct((size,), dtype), seeks_band)
+        for vector in [ShapeDtypeStruct((size,), dtype)]
+        for found in factorisations(functools.partial(product, is_dual), vector, seeks_band, largest)
     ]
 
 
