@@ -30,7 +30,7 @@ from jadmm._optimality._scales import ROUNDING, Scale
 from jadmm._problem import Arrays, Group, PrimalDual, Program, Scaling, rms
 from jadmm.operators import Diagonal
 
-INVERSE_ITERATIONS = 3
+INVERSE_ITERATIONS = 4
 LOST = 100  # times the errors
 
 
@@ -79,16 +79,18 @@ class SmallSystem:
         hessian = jnp.where(is_free[:, None] & is_free[None], hessian, jnp.eye(self.size, dtype=sizes.dtype))
         solve = cholesky_solver(hessian, self.size * ROUNDING * rounding)
 
-        def iterate(_: Array, direction: Array) -> Array:
-            return divide(found := solve(direction), norm(found))
+        def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+            """As a correction by the last product, so that the factor's rounding does not bend the direction."""
+            direction = divide(found := last[0] - solve(last[1]), norm(found))
+            return direction, inverse * self._multiply(inverse * direction)
 
-        direction = jax.lax.fori_loop(0, INVERSE_ITERATIONS, iterate, slope)
-        curvature = inner(inverse * direction, self._multiply(inverse * direction))
+        direction, image = jax.lax.fori_loop(0, INVERSE_ITERATIONS, iterate, (jnp.zeros_like(slope), slope))
         terms = inverse * self._flat([scale.terms for scale in scales])
         if self._is_product:  # the rounding of Ax reaches the slope only through A, which is small in this direction
             terms = jnp.minimum(terms, inverse * self._flat(forces) + jnp.sqrt(2 * jnp.abs(loss)))
-        excess = jnp.maximum(inner(slope, direction) - rounding * inner(jnp.abs(direction), terms), 0)
-        return jnp.where(curvature > (2 * self.program.rounding) ** 2, excess / curvature * excess / 2, 0)
+        excess = jnp.maximum(jnp.abs(inner(slope, direction)) - rounding * inner(jnp.abs(direction), terms), 0)
+        curvature, flattest = inner(direction, image), max(4 * self.program.rounding**2, self.size * rounding**2)
+        return jnp.where(curvature > flattest, excess / curvature * excess / 2, 0)
 
     def _flat(self, arrays: Sequence[Array]) -> Array:
         """A real array stands for both parts of a complex entry."""
