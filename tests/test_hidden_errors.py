@@ -114,6 +114,15 @@ def test_a_penalised_fit_is_not_called_converged_while_a_baseline_hides_a_column
     assert np.all(~solution.converged | (solution.objective <= 1.01 * solution.objective[0]))
 
 
+def test_a_bound_that_blocks_the_flat_directions_does_not_keep_a_fit_from_converging(rng):
+    """Gaussian kernels have singular values of every size."""
+    places, x = np.linspace(0, 1, 40), Variable("x", 40)
+    kernels = np.exp(-((places[:, None] - places) ** 2) / np.geomspace(1e-3, 0.2, 12)[:, None, None])
+    data = kernels @ (rng.random(40) < 0.1) + np.tile([0, 1e-6, 1e-2], 4)[:, None] * rng.normal(size=(12, 40))
+    solution = jax.vmap(lambda A, b: solve(minimize(F.LeastSquares(A, b)(x), [F.L2Norm()(x) <= 5])))(kernels, data)
+    assert solution.converged.all()
+
+
 @unsolved_allowed
 def test_plain_admm_gets_on_with_a_sparse_matrix_whose_sums_cannot_be_balanced(rng):
     """Most columns meet in a few rows, and the other rows share few columns."""

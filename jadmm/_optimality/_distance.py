@@ -31,6 +31,7 @@ from jadmm._problem import Arrays, Group, PrimalDual, Program, Scaling, rms
 from jadmm.operators import Diagonal
 
 INVERSE_ITERATIONS = 4
+SHARES = 0.0, 0.01, 1.0  # of Newton's step, at which the functions are evaluated
 LOST = 100  # times the errors
 
 
@@ -72,9 +73,9 @@ class SmallSystem:
         """
         rounding = epsilon(self.program.precision)
         hessian, sizes = self._balanced_hessian()
-        slope, held = unfused([divide(self._flat(arrays), sizes) for arrays in (errors, gradient)])
+        error, slope = unfused([divide(self._flat(arrays), sizes) for arrays in (errors, gradient)])
         # An entry can go far only if its subgradient is lost among the errors.
-        is_free = (jnp.abs(held) <= LOST * norm(slope)) & (sizes > 0)
+        is_free = (jnp.abs(slope) <= LOST * norm(error)) & (sizes > 0)
         inverse, slope = unfused((divide(is_free.astype(sizes.dtype), sizes), jnp.where(is_free, slope, 0)))
         hessian = jnp.where(is_free[:, None] & is_free[None], hessian, jnp.eye(self.size, dtype=sizes.dtype))
         solve = cholesky_solver(hessian, self.size * ROUNDING * rounding)
@@ -88,9 +89,22 @@ class SmallSystem:
         terms = inverse * self._flat([scale.terms for scale in scales])
         if self._is_product:  # the rounding of Ax reaches the slope only through A, which is small in this direction
             terms = jnp.minimum(terms, inverse * self._flat(forces) + jnp.sqrt(2 * jnp.abs(loss)))
-        excess = jnp.maximum(jnp.abs(inner(slope, direction)) - rounding * inner(jnp.abs(direction), terms), 0)
-        curvature, flattest = inner(direction, image), max(4 * self.program.rounding**2, self.size * rounding**2)
-        return jnp.where(curvature > flattest, excess / curvature * excess / 2, 0)
+        along, curvature = inner(slope, direction), inner(direction, image)
+        excess = jnp.maximum(jnp.abs(along) - rounding * inner(jnp.abs(direction), terms), 0)
+        is_curved = curvature > max(4 * self.program.rounding**2, self.size * rounding**2)
+        length = jnp.where(is_curved, excess / curvature, 0)
+        move = unfused(-jnp.sign(along) * length * inverse * direction)
+        shares = jnp.array(SHARES, move.dtype)
+        values = jax.vmap(lambda share: self._kinked_value(share * move))(shares)
+        # A bound or a kink on the way takes back some of the gain.
+        return jnp.max(finite_or(excess * length * shares * (1 - shares / 2) - (values - values[0])), initial=0)
+
+    def _kinked_value(self, move: Array) -> Array:
+        """That of the functions and domains, after a move."""
+        x, groups = self.point.x, self.program.groups
+        moves = zip(self.indices, unflatten_real(move, [x[index] for index in self.indices]), strict=True)
+        values = [f._value(x[i] + part) for i, part in moves for f in (groups[i].function, groups[i].domain) if f]
+        return jnp.stack(values).sum()
 
     def _flat(self, arrays: Sequence[Array]) -> Array:
         """A real array stands for both parts of a complex entry."""

@@ -34,6 +34,7 @@ from jadmm.functions import Zero
 CANCELLED_STEP = 1e-2  # a variable near 0 takes prox steps as if it were this much of the largest
 FLATTEST = 1e3  # the most that a force counts as, next to its change over the length of x
 DISTANCE = 100  # the relative error that x may have, in tolerances
+DECREMENT_FLOOR = 1e-5  # of the terms that cancel. Single precision needs no more, as a decrement squares its rounding
 FORESIGHT = 0.15  # a drift is followed for the precision to minus this power steps: 220 in double, 11 in single
 
 
@@ -295,8 +296,8 @@ class KKTTest:
         cancelled = sum(own[2] for own, run in zip(by_column, program.blocks, strict=True) if run)
         size = self.objective_size(objective, blocks, sum(own[2] for own in by_row))
         gap = relative(infeasible, size) + relative(unstationary + shortfall, size + self.floor * cancelled)
-        if decrement is not None:  # it is quadratic in the errors, and so is its rounding
-            gap += relative(decrement, size + epsilon(program.precision) * cancelled)
+        if decrement is not None:
+            gap += relative(decrement, size + DECREMENT_FLOOR * cancelled)
         return Errors(primal, dual, gap)
 
     def objective_size(
