@@ -75,6 +75,14 @@ def test_only_what_a_solve_needs_is_compiled_and_only_once(caplog):
     assert compilations(run(8.0), caplog) > 0 == compilations(run(9.0), caplog)  # those need a certificate
 
 
+def test_what_was_compiled_in_a_thread_is_not_compiled_again(caplog):
+    """The solve widens float32 data under settings that hold for its own thread alone."""
+    with jax.enable_x64(False), caplog.at_level("DEBUG", "jax"):
+        assert solve(models.lasso(np.eye(11), np.ones(11), 0.5), init={"x": np.ones(11)}, history=True).converged
+    names = re.findall(r"Finished XLA compilation of jit\((prepare|advance|test)\)", caplog.text)
+    assert sorted(names) == ["advance", "prepare", "test"]
+
+
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="it counts Linux's memory maps")
 @pytest.mark.long
 def test_a_sweep_over_shapes_keeps_only_the_last_programs(monkeypatch):
