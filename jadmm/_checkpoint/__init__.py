@@ -3,5 +3,3 @@
 from jadmm._checkpoint._chunks import solve_with_checkpoints
 from jadmm._checkpoint._directory import CheckpointError
 from jadmm._checkpoint._format import load, save
-
-__all__ = ["CheckpointError", "load", "save", "solve_with_checkpoints"]

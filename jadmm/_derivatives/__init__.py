@@ -2,5 +2,3 @@
 
 from jadmm._derivatives._attach import Record, attach_derivatives, remainder
 from jadmm._derivatives._backward import Backward
-
-__all__ = ["Backward", "Record", "attach_derivatives", "remainder"]

@@ -13,23 +13,3 @@ from jadmm._expressions._translation import (
     split_start,
     written_x,
 )
-
-__all__ = [
-    "AffineMap",
-    "Constraint",
-    "Expression",
-    "SparseRows",
-    "Term",
-    "Variable",
-    "as_result",
-    "as_split",
-    "as_start",
-    "as_written",
-    "block",
-    "concatenate",
-    "is_split_like",
-    "maximize",
-    "minimize",
-    "split_start",
-    "written_x",
-]

@@ -14,18 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import (
-    Module,
-    Numeric,
-    PyTree,
-    cast,
-    divide,
-    epsilon,
-    from_real,
-    replace,
-    static,
-    to_real,
-)
+from jadmm._core import Module, Numeric, PyTree, cast, divide, epsilon, from_real, replace, static, to_real
 from jadmm._linalg import _dense
 from jadmm._linalg._banded import Band
 from jadmm._linalg._gram import Gram, Spectrum, along, is_zero

@@ -6,22 +6,3 @@ from jadmm._optimality._convexity import bends_down
 from jadmm._optimality._monitor import Mark, Monitor
 from jadmm._optimality._residuals import Errors, Goal, KKTTest, default_tolerance, pairing, relative
 from jadmm._optimality._scales import entry_scale
-
-__all__ = [
-    "Assessment",
-    "Errors",
-    "Goal",
-    "KKTTest",
-    "Mark",
-    "Monitor",
-    "assess",
-    "bends_down",
-    "default_tolerance",
-    "entry_scale",
-    "errors_of",
-    "estimated_errors",
-    "kkt_residuals",
-    "pairing",
-    "relative",
-    "verdict",
-]

@@ -5,19 +5,3 @@ from jadmm._parallel._cores import on_every_core, threads
 from jadmm._parallel._explicit import automatic_axes, batch_on_automatic_axes, explicit_mesh, on_automatic_axes, typed
 from jadmm._parallel._manual import is_manual, per_device
 from jadmm._parallel._sharding import Placement, placed, placement_of
-
-__all__ = [
-    "Placement",
-    "automatic_axes",
-    "batch_aware",
-    "batch_on_automatic_axes",
-    "explicit_mesh",
-    "is_manual",
-    "on_automatic_axes",
-    "on_every_core",
-    "per_device",
-    "placed",
-    "placement_of",
-    "threads",
-    "typed",
-]

@@ -8,21 +8,3 @@ from jadmm._solve._sequences import cold_start, prepare, solve_path
 from jadmm._solve._setup import Setup
 from jadmm._solve._solve import ConvergenceWarning, solve, solve_in_python, warn_unless_converged
 from jadmm._solve._task import Task, checked, with_start
-
-__all__ = [
-    "ConvergenceWarning",
-    "Setup",
-    "Task",
-    "blank_history",
-    "checked",
-    "cold_start",
-    "complete_factored",
-    "plot",
-    "prepare",
-    "solve",
-    "solve_in_python",
-    "solve_path",
-    "warn_unless_converged",
-    "watching",
-    "with_start",
-]

@@ -9,5 +9,3 @@ user's by about `accuracy`, relatively.
 
 from jadmm._optimality._certificates._evidence import is_free
 from jadmm._optimality._certificates._verdict import verdict
-
-__all__ = ["is_free", "verdict"]

@@ -5,5 +5,3 @@ from jadmm.solvers._auto._plan import make_plan
 from jadmm.solvers._auto._reformulation import reformulate
 from jadmm.solvers._auto._solver import LEAST_THRESHOLD, Auto
 from jadmm.solvers._auto._updates import AutoState
-
-__all__ = ["ADMM", "LEAST_THRESHOLD", "Auto", "AutoState", "make_plan", "reformulate"]

@@ -14,13 +14,7 @@ from jadmm._core import Numeric, cast, divide, gradient, like, noise, real_size,
 from jadmm._linalg import LARGEST_FORMED, Gram, is_mostly_sparse, materialise
 from jadmm._problem import Group, Program, within
 from jadmm.operators import Sparse
-from jadmm.solvers._auto._forms import (
-    constraint_form,
-    function_form,
-    has_newton_step,
-    is_factorised,
-    is_multiple,
-)
+from jadmm.solvers._auto._forms import constraint_form, function_form, has_newton_step, is_factorised, is_multiple
 from jadmm.solvers._auto._heuristics import HEURISTICS
 from jadmm.solvers._parts._diagonals import PROBES, filled, geometric_mean, pad, probed_squares, reduced
 from jadmm.solvers._parts._weights import hessian_product

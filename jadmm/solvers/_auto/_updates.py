@@ -10,18 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jadmm._core import (
-    Numeric,
-    divide,
-    epsilon,
-    geometric_mean,
-    is_double,
-    run_if,
-    select,
-    squared,
-    sums,
-    unfused,
-)
+from jadmm._core import Numeric, divide, epsilon, geometric_mean, is_double, run_if, select, squared, sums, unfused
 from jadmm.solvers._auto._acceleration import Accelerator
 from jadmm.solvers._auto._heuristics import HEURISTICS
 from jadmm.solvers._auto._plan import smooth_metrics

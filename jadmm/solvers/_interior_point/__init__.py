@@ -6,18 +6,3 @@ from jadmm.solvers._interior_point._form import primal_form, uncovered
 from jadmm.solvers._interior_point._solver import InteriorPoint, InteriorState, Mehrotra
 from jadmm.solvers._interior_point._system import NewtonSystem
 from jadmm.solvers._interior_point._units import InteriorPlan, Units
-
-__all__ = [
-    "Conditions",
-    "InteriorIterate",
-    "InteriorPlan",
-    "InteriorPoint",
-    "InteriorState",
-    "Mehrotra",
-    "NewtonSystem",
-    "Units",
-    "cheapest_side",
-    "least_size",
-    "primal_form",
-    "uncovered",
-]

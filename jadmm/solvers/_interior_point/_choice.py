@@ -10,10 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import Static
-from jadmm._linalg import (
-    LARGEST_FACTORED,
-    forming_cost,
-)
+from jadmm._linalg import LARGEST_FACTORED, forming_cost
 from jadmm._problem import Program
 from jadmm.functions._conic import SemidefiniteCones
 from jadmm.solvers._interior_point._conditions import Conditions

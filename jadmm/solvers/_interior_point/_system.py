@@ -31,10 +31,7 @@ from jadmm._core import (
     unflatten_real,
     unfused,
 )
-from jadmm._linalg import (
-    Map,
-    materialise,
-)
+from jadmm._linalg import Map, materialise
 from jadmm.functions._conic import Intervals
 from jadmm.solvers._interior_point._conditions import Conditions, InteriorIterate, LinearTerm, Residuals
 from jadmm.solvers._interior_point._cones import PairStep

@@ -2,5 +2,3 @@
 
 from jadmm.solvers._newton._solver import Newton
 from jadmm.solvers._newton._system import has_cheap_steps, step_cost
-
-__all__ = ["Newton", "has_cheap_steps", "step_cost"]

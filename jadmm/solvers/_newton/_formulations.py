@@ -22,17 +22,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jadmm._core import Numeric, divide, real_size, replace, squared
-from jadmm._problem import (
-    Arrays,
-    Chain,
-    Copy,
-    Group,
-    PrimalDual,
-    Program,
-    lift,
-    with_smooth_functions_moved,
-    within,
-)
+from jadmm._problem import Arrays, Chain, Copy, Group, PrimalDual, Program, lift, with_smooth_functions_moved, within
 from jadmm.functions import Zero
 from jadmm.operators import Matrix
 from jadmm.solvers._parts._diagonals import pad

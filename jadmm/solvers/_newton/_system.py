@@ -27,14 +27,7 @@ from jadmm._core import (
     unflatten_real,
     unfused,
 )
-from jadmm._linalg import (
-    FEW_UNKNOWNS,
-    WIDEST_BAND,
-    cholesky_solver,
-    forming_cost,
-    is_cheap_to_form,
-    materialise,
-)
+from jadmm._linalg import FEW_UNKNOWNS, WIDEST_BAND, cholesky_solver, forming_cost, is_cheap_to_form, materialise
 from jadmm._problem import Arrays, Program
 from jadmm.solvers._newton._formulations import (
     Centre,
