@@ -17,11 +17,11 @@ from jadmm._core import (
     epsilon,
     finite_or,
     flatten_real,
-    inner,
     is_double,
     norm,
     real_size,
     run_if,
+    sums,
     unflatten_real,
     unfused,
 )
@@ -73,28 +73,31 @@ class SmallSystem:
         """
         rounding = epsilon(self.program.precision)
         hessian, sizes = self._balanced_hessian()
-        error, slope = unfused([divide(self._flat(arrays), sizes) for arrays in (errors, gradient)])
+        inverse = unfused(divide(1, sizes))
+        slope, error = inverse * self._flat(gradient), jnp.max(jnp.abs(inverse * self._flat(errors)))
         # An entry can go far only if its subgradient is lost among the errors.
-        is_free = (jnp.abs(slope) <= LOST * norm(error)) & (sizes > 0)
-        inverse, slope = unfused((divide(is_free.astype(sizes.dtype), sizes), jnp.where(is_free, slope, 0)))
+        inverse = unfused(jnp.where(jnp.abs(slope) <= LOST * error, inverse, 0))
+        slope, is_free = inverse * self._flat(gradient), inverse > 0
         hessian = jnp.where(is_free[:, None] & is_free[None], hessian, jnp.eye(self.size, dtype=sizes.dtype))
         solve = cholesky_solver(hessian, self.size * ROUNDING * rounding)
 
         def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
             """As a correction by the last product, so that the factor's rounding does not bend the direction."""
-            direction = divide(found := last[0] - solve(last[1]), norm(found))
+            direction = last[0] - solve(last[1])
             return direction, inverse * self._multiply(inverse * direction)
 
-        direction, image = jax.lax.fori_loop(0, INVERSE_ITERATIONS, iterate, (jnp.zeros_like(slope), slope))
+        first = jnp.zeros_like(slope), divide(slope, error)
+        direction, image = jax.lax.fori_loop(0, INVERSE_ITERATIONS, iterate, first)
         terms = inverse * self._flat([scale.terms for scale in scales])
         if self._is_product:  # the rounding of Ax reaches the slope only through A, which is small in this direction
             terms = jnp.minimum(terms, inverse * self._flat(forces) + jnp.sqrt(2 * jnp.abs(loss)))
-        along, curvature = inner(slope, direction), inner(direction, image)
-        excess = jnp.maximum(jnp.abs(along) - rounding * inner(jnp.abs(direction), terms), 0)
-        is_curved = curvature > max(4 * self.program.rounding**2, self.size * rounding**2)
+        along, noise, curvature, square = sums(
+            *(direction * v for v in (slope, jnp.sign(direction) * terms, image, direction))
+        )
+        excess = jnp.maximum(jnp.abs(along) - rounding * noise, 0)
+        is_curved = curvature > max(4 * self.program.rounding**2, self.size * rounding**2) * square
         length = jnp.where(is_curved, excess / curvature, 0)
-        move = unfused(-jnp.sign(along) * length * inverse * direction)
-        shares = jnp.array(SHARES, move.dtype)
+        move, shares = -jnp.sign(along) * length * inverse * direction, jnp.array(SHARES, length.dtype)
         values = jax.vmap(lambda share: self._kinked_value(share * move))(shares)
         # A bound or a kink on the way takes back some of the gain.
         return jnp.max(finite_or(excess * length * shares * (1 - shares / 2) - (values - values[0])), initial=0)
