@@ -96,7 +96,8 @@ class SmallSystem:
         )
         excess = jnp.maximum(jnp.abs(along) - rounding * noise, 0)
         is_curved = curvature > max(4 * self.program.rounding**2, self.size * rounding**2) * square
-        length = jnp.where(is_curved, excess / curvature, 0)
+        # Where no direction is flat, the residual shows all, and rounding alone has chosen this one.
+        length = jnp.where(is_curved & (curvature < rounding**0.5 * square), excess / curvature, 0)
         move, shares = -jnp.sign(along) * length * inverse * direction, jnp.array(SHARES, length.dtype)
         values = jax.vmap(lambda share: self._kinked_value(share * move))(shares)
         # A bound or a kink on the way takes back some of the gain.
