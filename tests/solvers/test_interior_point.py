@@ -266,8 +266,8 @@ def test_a_steep_loss_from_a_start_at_which_full_steps_overflow(rng):
 
 @pytest.mark.long
 def test_a_system_too_large_to_factorise_is_solved_iteratively(rng):
-    A = sp.hstack([sp.eye(2600), 0.2 * sp.random(2600, 2600, 1e-3, rng=0)]).tocsr()
-    b, c = 1 + rng.random(2600), 1 + rng.random(5200)
+    A = sp.hstack([sp.eye(5100), 0.2 * sp.random(5100, 5100, 5e-4, rng=0)]).tocsr()
+    b, c = 1 + rng.random(5100), 1 + rng.random(10_200)
     solution = solve(Problem([Block(F.Linear(c), A, domain=F.NonNegative())], b), METHOD)
     assert solution.converged and solution.iterations < 30 < solution.inner_iterations
     np.testing.assert_allclose(solution.objective, linprog(c, A_eq=A, b_eq=b).fun, rtol=1e-6)
