@@ -7,8 +7,9 @@ import pytest
 import scipy.sparse
 from scipy.optimize import linprog
 
-from jadmm import AtMost, Block, Problem, Status, Variable, kkt_residuals, minimize, solve, solvers
+from jadmm import AtMost, Block, Problem, Status, Variable, kkt_residuals, minimize, prepare, solve, solvers, stack
 from jadmm import functions as F
+from jadmm import operators as ops
 
 pytestmark = pytest.mark.long
 
@@ -112,6 +113,52 @@ def test_a_penalised_fit_is_not_called_converged_while_a_baseline_hides_a_column
     solution = jax.vmap(solved)((centred + levels[:, None, None] * np.eye(4)[1]).astype(dtype))
     assert solution.converged[0]
     assert np.all(~solution.converged | (solution.objective <= 1.01 * solution.objective[0]))
+
+
+WEIGHTS = np.r_[np.zeros(6), np.full(114, 30.0)]
+
+
+def _lasso(A, b):
+    return minimize(F.SquaredL2Norm()(ops.Matrix(A)(x := Variable("x", 120)) - b) + F.L1Norm(np.float32(WEIGHTS))(x))
+
+
+def _agents(A, b):
+    """Two halves of the samples, whose variables must agree."""
+    halves = stack(
+        lambda A, b: Block(F.LeastSquares(A, b), 1.0), A.reshape(2, -1, 120), b.reshape(2, -1), separate=True
+    )
+    return Problem([halves, Block(F.L1Norm(WEIGHTS), lambda x: -jnp.stack([x, x]), shape=120)], np.zeros((2, 120)))
+
+
+LARGE_FITS = {
+    "callable": lambda A, b: solve(
+        Problem([Block(F.L1Norm(WEIGHTS), smooth=lambda x: jnp.sum((x @ A.T - b) ** 2), shape=120)]), max_iter=600
+    ),
+    "dense": lambda A, b: solve(_lasso(A, b), max_iter=600),
+    "under jit": jax.jit(lambda A, b: solve(_lasso(A, b), max_iter=600)),
+    "sparse": lambda A, b: solve(_lasso(scipy.sparse.csr_array(A), b), max_iter=600),
+    "prepared": lambda A, b: solve(problem := _lasso(A, b), setup=prepare(problem), max_iter=600),
+    "single": lambda A, b: solve(_lasso(np.float32(A), np.float32(b)), max_iter=600, precision="single"),
+    "agents": lambda A, b: solve(_agents(A, b), max_iter=600),
+}
+
+
+@unsolved_allowed
+@pytest.mark.parametrize(
+    "name", ["callable", *(pytest.param(name, marks=pytest.mark.slow) for name in [*LARGE_FITS][1:])]
+)
+@pytest.mark.parametrize("levels", [1, 5])
+def test_nor_is_a_fit_of_more_than_100_unknowns(rng, name, levels):
+    """The indicators of a category's levels add up to a constant column."""
+    centred = np.round(8 * rng.normal(size=(320, 120))) / 8
+    centred[:, :levels] = np.eye(levels)[np.arange(320) % levels]
+    b = 3 * centred[:, 5] + centred[:, 6:20].sum(1) + rng.normal(size=320)
+    best = LARGE_FITS[name](centred, b)
+    assert best.converged
+    for power in (12, 15, 17) if name == "single" else (12, 24, 27, 30, 34):
+        solution = LARGE_FITS[name](centred + 2.0**power * np.eye(120)[5], b)
+        assert not solution.converged or solution.objective <= 1.001 * best.objective
+        assert solution.converged or power > 12 or name in ("single", "agents", "callable")
 
 
 def test_a_bound_that_blocks_the_flat_directions_does_not_keep_a_fit_from_converging(rng):

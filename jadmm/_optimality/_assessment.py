@@ -12,6 +12,7 @@ from jax import Array
 
 from jadmm._core import PyTree, Stage, cast, divide, own_settings, replace, run_if, select, unfused
 from jadmm._expressions import as_split
+from jadmm._optimality._baseline import with_baseline
 from jadmm._optimality._bound import bounded_errors
 from jadmm._optimality._residuals import Errors, Goal, KKTTest
 from jadmm._parallel import per_device
@@ -85,7 +86,7 @@ def assess(program: Program, scaling: Scaling, point: PrimalDual, goal: Goal, al
         def exact() -> Array:
             objective = program.objective(test.point.x)
             capped = test.capped(objective)
-            errors = bounded_errors(capped, objective, goal, rough) if goal.is_gap else capped.exact(objective)
+            errors = bounded_errors(capped, objective, goal, rough) if goal.is_gap else capped.exact(objective, goal)
             return jnp.stack([*errors, objective])
 
         if is_filtered:
@@ -187,5 +188,5 @@ def _errors(problem: Problem, x: Arrays, dual: Arrays, goal: Goal | None) -> Err
     with own_settings():
         program = problem._program()
         point = PrimalDual(program.with_slack(program.gather(x)), dual)
-        goal = goal or Goal(cast(NEGLIGIBLE, program.precision))
+        goal = with_baseline(goal or Goal(cast(NEGLIGIBLE, program.precision)), problem)
         return assess(program, measure_scaling(program, point.x), point, goal, True).errors

@@ -41,7 +41,7 @@ def bounded_errors(test: KKTTest, objective: Array, goal: Goal, estimate: Errors
     """
     gap = jnp.zeros_like(objective)
     is_near = test.point.subgradient is None or estimate.worst <= goal.without_bound
-    errors = run_if(is_near, lambda: test.exact(objective), estimate)
+    errors = run_if(is_near, lambda: test.exact(objective, goal), estimate)
     if test.has_objective:
         size = test.objective_size(objective)
         gap = relative(_above_dual_bound(test, size, goal.tol), size)

@@ -13,9 +13,16 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jadmm._core import Module, Numeric, epsilon, is_double, namespace, norm, squared, static, sums, unfused
+from jadmm._core import Module, Numeric, epsilon, is_double, namespace, norm, run_if, squared, static, sums, unfused
 from jadmm._optimality import _scales
-from jadmm._optimality._distance import SmallSystem, groups_with_matrices, smooth_groups
+from jadmm._optimality._distance import (
+    DenseHessian,
+    Hessian,
+    MatrixFreeHessian,
+    groups_but_slacks,
+    groups_with_matrices,
+    smooth_groups,
+)
 from jadmm._optimality._scales import Scale
 from jadmm._optimality._subgradients import Stationarity, domain_normal, stationarity
 from jadmm._problem import (
@@ -57,10 +64,14 @@ def default_tolerance(precision: DTypeLike) -> float:
 
 
 class Goal(Module):
-    """What a solve must reach: all three errors within `tol`, or if `is_gap` the primal residual and a bounded gap."""
+    """What a solve must reach: all three errors within `tol`, or if `is_gap` the primal residual and a bounded gap.
+
+    `has_baseline` says whether the data call for a costlier test. It is None where they are known not to.
+    """
 
     tol: Array
     is_gap: bool = static(default=False)
+    has_baseline: Numeric = None
 
     @property
     def without_bound(self) -> Array:
@@ -189,10 +200,10 @@ class KKTTest:
         """The errors from the solver's own subgradients, with lenient floors. It can only filter points."""
         if self.point.subgradient is None:
             return Errors(self.primal, jnp.zeros_like(self.primal), jnp.zeros_like(self.primal))
-        errors = self._errors(self._reported(), self.rough_scales(), jnp.inf)
+        errors = self._errors(self._reported(), self.rough_scales(), jnp.inf)[0]
         return errors._replace(dual=jnp.maximum(errors.dual, self.point.copy_gap))
 
-    def exact(self, objective: Array) -> Errors:
+    def exact(self, objective: Array, goal: Goal) -> Errors:
         """The errors from the problem and the point alone, for a test that is `capped`."""
         program, point = self.program, self.point
         bends, floors = _scales.curvature_slopes(self.program, self.scaling, point.x, self.length)
@@ -205,14 +216,21 @@ class KKTTest:
             step, normal = self.step(index, scales[index].divisor), self.normals[index]
             return group.map(stationarity, point.x[index], gradient, step, normal)
 
-        system = functools.partial(SmallSystem, program, self.scaling, point, self.length)
-        blocks, decrement, distance = list(map(block, range(len(point.x)))), None, jnp.zeros_like(objective)
-        if dense := groups_with_matrices(program):
+        def decrement_in(hessian: Hessian) -> Array:
             residuals, forces = [own.error for own in blocks], [own.terms for own in self.columns]
-            decrement = system(dense).newton_decrement(self.gradient, residuals, scales, forces, self.smooth_value)
-        errors = self._errors(blocks, scales, objective, decrement)
-        if smooth := smooth_groups(program):
-            distance = system(smooth).newton_distance(self.gradient, scales, DISTANCE * errors.dual)
+            return hessian.newton_decrement(self.gradient, residuals, scales, forces, self.smooth_value)
+
+        place, blocks = (program, self.scaling, point, self.length), list(map(block, range(len(point.x))))
+        dense, smooth, zero = groups_with_matrices(program), smooth_groups(program), jnp.zeros_like(objective)
+        hessians = {indices: DenseHessian(*place, indices) for indices in filter(None, dict.fromkeys((dense, smooth)))}
+        errors, size = self._errors(blocks, scales, objective)
+        decrement = decrement_in(hessians[dense]) if dense else zero
+        if goal.has_baseline is not None and not set(whole := groups_but_slacks(program)) <= {*dense, *smooth}:
+            is_due = goal.has_baseline & (errors.worst <= goal.tol)
+            decrement = run_if(is_due, lambda: decrement_in(MatrixFreeHessian(*place, whole)), decrement)
+        if self.has_objective and decrement is not zero:
+            errors = errors._replace(gap=errors.gap + relative(decrement, size))
+        distance = hessians[smooth].newton_distance(self.gradient, scales, DISTANCE * errors.dual) if smooth else zero
         # Outside the domain of a logarithm, its gradient is still finite.
         gap = jnp.where(jnp.isfinite(self.smooth_value), errors.gap, jnp.inf)
         return Errors(errors.primal, jnp.maximum(errors.dual, jnp.minimum(distance, 1) / DISTANCE), gap)
@@ -262,12 +280,9 @@ class KKTTest:
         return math.sqrt(group.size) * group.spread(size / whole) * unit * unit
 
     def _errors(
-        self,
-        blocks: Sequence[Stationarity],
-        scales: Sequence[Scale],
-        objective: Numeric,
-        decrement: Array | None = None,
-    ) -> Errors:
+        self, blocks: Sequence[Stationarity], scales: Sequence[Scale], objective: Numeric
+    ) -> tuple[Errors, Array]:
+        """The errors, and the size that a further decrease of the objective is compared with."""
         program, blocks = self.program, unfused(blocks)
 
         def totals(
@@ -285,7 +300,7 @@ class KKTTest:
         primal, dual = (jnp.sqrt(self._largest(own[0] for own in found)) for found in (by_row, by_column))
         primal = jnp.maximum(primal, self.least_primal)
         if not self.has_objective:
-            return Errors(primal, dual, jnp.zeros_like(dual))
+            return Errors(primal, dual, jnp.zeros_like(dual)), jnp.ones_like(dual)
 
         # By convexity, f(x) − f(x*) ≤ Re⟨error, x − x*⟩ + shortfall − Re⟨dual, Ax − b⟩.
         infeasible, unstationary = (sum(own[1] for own in found) for found in (by_row, by_column))
@@ -296,9 +311,7 @@ class KKTTest:
         cancelled = sum(own[2] for own, run in zip(by_column, program.blocks, strict=True) if run)
         size = self.objective_size(objective, blocks, sum(own[2] for own in by_row))
         gap = relative(infeasible, size) + relative(unstationary + shortfall, size + self.floor * cancelled)
-        if decrement is not None:
-            gap += relative(decrement, size + DECREMENT_FLOOR * cancelled)
-        return Errors(primal, dual, gap)
+        return Errors(primal, dual, gap), size + DECREMENT_FLOOR * cancelled
 
     def objective_size(
         self, objective: Numeric, blocks: Sequence[Stationarity] | None = None, cancelled: Numeric = None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from jadmm._core import Stage, known, run_if
+from jadmm._optimality import with_baseline
 from jadmm._problem import Solution, Status
 from jadmm._solve._loop import Watch, iterate
 from jadmm._solve._row_space import in_row_spaces, possible_row_spaces
@@ -17,7 +18,7 @@ from jadmm.solvers._base import Start, first_point
 def presolved(task: Task, start: Start | None, watch: Watch) -> Solution:
     """The solution, from a smaller problem where there is one: a working set, a triangular factor or row spaces."""
     kept = Kept() if task.setup is None else task.setup._kept()
-    problem, task = task.problem, task._replace(setup=None)
+    problem, task = task.problem, task._replace(setup=None, goal=with_baseline(task.goal, task.problem))
     if not _reduces(task) or watch.observe is not None:
         return iterate(task, start, watch, kept.plan)
 
