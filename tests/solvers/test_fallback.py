@@ -48,7 +48,7 @@ def test_admm_goes_on_and_the_best_point_is_kept_if_newton_fails(wrapped, monkey
         return jax.tree.map(lambda a: a * 1e12 if jnp.ndim(a) and len(a) > 2 else a, new)
 
     monkeypatch.setattr(SemismoothNewton, "step", astray)
-    monkeypatch.setattr(_solver, "_interior_cost", lambda _: np.inf)
+    monkeypatch.setattr(_solver, "_interior_costs", lambda _: (np.inf, False))
     problem = slow_program(29, 59)[0]  # shapes of its own, so that no other test shares the broken program
     run = wrapped(lambda max_iter: solve(problem, ADMM_FIRST, max_iter=max_iter))
     found = {n: kkt_residuals(problem, (s := run(n)).x, s.dual) for n in range(200, 420, 7)}
@@ -71,8 +71,9 @@ def test_the_methods_follow_the_structure_and_the_size():
 
     assert fit(5000, 40, F.L1Norm()) == fit(40, 40, F.L2Norm()) == program(500) == ["InteriorPoint", "Newton"]
     assert fit(5000, 40, F.L1Norm(), np.float32) == fit(40, 40, F.Entropy()) == ["Newton", "Auto"]
-    assert fit(300, 300, F.L1Norm()) == fit(40, 40, F.LInfNorm()) == ["Auto", "Newton"]
-    assert program(2000) == ["Auto", "InteriorPoint"]
+    assert fit(300, 300, F.L2Norm()) == fit(40, 40, F.LInfNorm()) == ["Auto", "Newton"]
+    assert fit(300, 300, F.L1Norm()) == program(2000) == ["Auto", "InteriorPoint"]
+    assert methods(models.linear_svm(np.ones((300, 200)), np.arange(300) % 2, penalty=F.L1Norm()))[0] == "InteriorPoint"
     problem, best = slow_program()
     solution = solve(problem)
     assert solution.converged

@@ -66,8 +66,8 @@ class Auto(Solver):
             return (self,)
         # Whoever sets ADMM's own options wants them used.
         is_default, program = (self.acceleration, self.memory) == ("anderson", None), problem._program()
-        cost = _interior_cost(program)
-        if is_default and math.isfinite(cost) and cost <= _affordable_cost(program):
+        cost, goes_first = _interior_costs(program)
+        if is_default and goes_first:
             return InteriorPoint(), Newton()
         if is_default and has_cheap_steps(program):
             return Newton(), self
@@ -75,7 +75,7 @@ class Auto(Solver):
 
     def _switching_threshold(self, problem: Problem) -> float:
         """What the fallback would cost, in ADMM's iterations."""
-        cost = _interior_cost(program := problem._program())
+        cost = _interior_costs(program := problem._program())[0]
         if (found := cost if math.isfinite(cost) else step_cost(program)) is None:
             return math.inf
         data = entries(program) + sum(group.struct.size for group in program.groups)
@@ -92,29 +92,25 @@ class Auto(Solver):
         return ADMM(reformulate(problem._program()), plan, self.acceleration, self.memory)
 
 
-def _interior_cost(program: Program) -> float:
-    """That of an interior-point step, or infinity where the other methods suit the problem better.
+def _interior_costs(program: Program) -> tuple[float, bool]:
+    """That of an interior-point step, and whether the method goes first. It is infinite where Newton's suits better.
 
-    They do in single precision, on a stack that may be sharded, with a loss that is not piecewise quadratic, and on a
-    regularised fit that is neither small nor a chain, whose few active entries they find soon.
+    That holds in single precision, on a stack that may be sharded, with a loss that is not piecewise quadratic, and on
+    a large regularised fit, unless that is a chain or an affordable quadratic program.
     """
     if not is_double(program.precision) or any(group.batch for group in program.groups) or uncovered(program):
-        return math.inf
+        return math.inf, False
     form = primal_form(program)
-    is_small = least_size(program) <= FEW_UNKNOWNS
-    is_program = bool(program.rhs) and not form.has_penalties
-    may_be_chain = bool(program.rhs) and all(group.source.ndim <= 1 for group in program.groups)
-    if not form.is_quadratic or not (is_small or is_program or may_be_chain):
-        return math.inf
+    is_suited = least_size(program) <= FEW_UNKNOWNS or (bool(program.rhs) and not form.has_penalties)
+    if not form.is_quadratic or not (is_suited or all(group.source.ndim <= 1 for group in program.groups)):
+        return math.inf, False
     side = cheapest_side(program)
-    is_chain = side.band is not None and side.band.width <= CHAIN_WIDTH
-    return side.cost if is_small or is_program or is_chain else math.inf
-
-
-def _affordable_cost(program: Program) -> float:
-    """The most that a step may cost for the interior-point method to go first.
-
-    With a quadratic cost ADMM soon settles on a curved cone, as it does for a nearest correlation matrix.
-    """
-    form = primal_form(program)
-    return TRIFLING_STEP if form.degree == 2 and not form.is_polyhedral else AFFORDABLE_STEP
+    # With a quadratic cost ADMM soon settles on a curved cone, as it does for a nearest correlation matrix.
+    is_affordable = side.cost <= (TRIFLING_STEP if form.degree == 2 and not form.is_polyhedral else AFFORDABLE_STEP)
+    if is_suited or (program.rhs and side.band is not None and side.band.width <= CHAIN_WIDTH):
+        return side.cost, is_affordable
+    if not (is_affordable and form.is_polyhedral):
+        return math.inf, False
+    # ADMM soon finds the few active entries of a fit, unless that is a linear program whose loss has kinks.
+    losses = [form.program.groups[k].function for k in form.slacks.values()]
+    return side.cost, form.degree < 2 and bool(program.rhs) and not all(loss._is_smooth for loss in losses)
