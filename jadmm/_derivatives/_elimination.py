@@ -15,11 +15,12 @@ from collections.abc import Callable, Iterable, Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import epsilon, is_complex, like, noise, real_size
 from jadmm._linalg import Map, materialise
-from jadmm._problem import Program
+from jadmm._problem import Arrays, Program
 from jadmm.solvers._parts._diagonals import probed_squares
 from jadmm.solvers._parts._sides import Side, factorised_sides
 
@@ -52,16 +53,15 @@ class Elimination:
         """Of the matrix that is factorised."""
         return sum(self.sizes[piece] for piece in (self.rows if self.is_dual else self.kept))
 
-    def taken(self, vector: Array, pieces: Iterable[int]) -> Array:
-        parts = jnp.split(vector, np.cumsum(self.sizes)[:-1])
-        return jnp.concatenate([vector[:0], *(parts[piece] for piece in pieces)])
+    def spread(self, vector: Array, pieces: Sequence[int]) -> Arrays:
+        """All the pieces, from a vector that holds some of them. The others are 0."""
+        ends = np.cumsum([self.sizes[piece] for piece in pieces], dtype=int)
+        parts = dict(zip(pieces, jnp.split(vector, ends), strict=False))
+        return tuple(parts.get(piece, jnp.zeros(size, vector.dtype)) for piece, size in enumerate(self.sizes))
 
-    def placed(self, vector: Array, pieces: Sequence[int]) -> Array:
-        """The transpose of `taken`."""
-        parts = dict(
-            zip(pieces, jnp.split(vector, np.cumsum([self.sizes[p] for p in pieces], dtype=int)), strict=False)
-        )
-        return jnp.concatenate([parts.get(p, jnp.zeros(size, vector.dtype)) for p, size in enumerate(self.sizes)])
+
+def _joined(arrays: Arrays, pieces: Iterable[int]) -> Array:
+    return jnp.concatenate([arrays[0][:0], *(arrays[piece] for piece in pieces)])
 
 
 def cheapest_elimination(program: Program, reduced: Callable[[Elimination], Reduced]) -> Elimination | None:
@@ -89,7 +89,7 @@ def cheapest_elimination(program: Program, reduced: Callable[[Elimination], Redu
 
 
 class Reduced:
-    """One side of a system.
+    """One side of a system. The unknowns stay in pieces, since a batch of products would mostly copy a joined vector.
 
     Args:
         full: u ↦ K·u.
@@ -97,18 +97,18 @@ class Reduced:
         moves: False for each unknown that sits at a kink, whose row of K is 0.
     """
 
-    def __init__(self, side: Elimination, full: Map, scale: Array, moves: Array) -> None:
+    def __init__(self, side: Elimination, full: Callable[[Arrays], Arrays], scale: Arrays, moves: Arrays) -> None:
         self.side, self.moves, self.full = side, moves, lambda u: jax.lax.stop_gradient(full(u))
-        small = epsilon(scale.dtype) ** 0.5
-        row_squares = side.taken(probed_squares(lambda u: self.full(scale * u), like(scale)), side.rows)
-        self.scale = scale + side.placed(jax.lax.rsqrt(row_squares), side.rows)
-        own = side.taken(scale, side.eliminated)
+        small, rows = epsilon(scale[0].dtype) ** 0.5, side.rows
+        row_squares = probed_squares(lambda u: _joined(self.full(_times(scale, u)), rows), tuple(map(like, scale)))
+        self.scale = optax.tree.add(scale, side.spread(jax.lax.rsqrt(row_squares), rows))
+        own = _joined(scale, side.eliminated)
         self.diagonal = self._block(side.eliminated, side.eliminated, jnp.ones_like(own)) + small / own / own
         if not side.is_dual:
             self.compliance = self._through_eliminated(jnp.ones_like(row_squares)) + small * row_squares
 
     def _block(self, rows: Sequence[int], columns: Sequence[int], vector: Array) -> Array:
-        return self.side.taken(self.full(self.side.placed(vector, columns)), rows)
+        return _joined(self.full(self.side.spread(vector, columns)), rows)
 
     def _through_eliminated(self, y: Array) -> Array:
         """C·y."""
@@ -120,36 +120,42 @@ class Reduced:
         side = self.side
         if side.is_dual:
             return self._through_eliminated(vector)
-        image = self.full(side.placed(vector, side.kept))
-        pull = self._block(side.kept, side.rows, side.taken(image, side.rows) / self.compliance)
-        return jnp.where(side.taken(self.moves, side.kept), side.taken(image, side.kept) + pull, vector)
+        image = self.full(side.spread(vector, side.kept))
+        pull = self._block(side.kept, side.rows, _joined(image, side.rows) / self.compliance)
+        return jnp.where(_joined(self.moves, side.kept), _joined(image, side.kept) + pull, vector)
 
     def solver(self) -> tuple[Map, Array]:
         """K⁻¹, and whether K is regular enough for that to recover a random vector from its product."""
-        side, dtype = self.side.factorised, self.scale.dtype
+        side, dtype, pieces = self.side.factorised, self.diagonal.dtype, range(len(self.scale))
         assert side is not None
         matrix = functools.partial(materialise, self.multiply, ShapeDtypeStruct((side.size,), dtype))
         inverse = side.inverse(self.multiply, matrix, dtype, epsilon(dtype))
 
         @jax.jit  # so that its uses share one trace
-        def solve(rhs: Array) -> Array:
-            def refine(_: Array, u: Array) -> Array:
-                return u + self._approximate(inverse, rhs - self.full(u))
+        def solve(vector: Array) -> Array:
+            def refine(_: Array, u: Arrays) -> Arrays:
+                return optax.tree.add(u, self._approximate(inverse, optax.tree.sub(rhs, self.full(u))))
 
-            return jax.lax.fori_loop(0, REFINEMENTS, refine, jnp.zeros_like(rhs))
+            rhs = self.side.spread(vector, pieces)
+            return _joined(jax.lax.fori_loop(0, REFINEMENTS, refine, optax.tree.zeros_like(rhs)), pieces)
 
-        probe = jnp.where(self.moves, noise(self.scale), 0)
-        error = solve(self.full(self.scale * probe)) / self.scale - probe
-        return solve, jnp.all(jnp.abs(error) <= epsilon(error.dtype) ** ACCEPTABLE)
+        scale = _joined(self.scale, pieces)
+        probe = jnp.where(_joined(self.moves, pieces), noise(scale), 0)
+        error = solve(self._block(pieces, pieces, scale * probe)) / scale - probe
+        return solve, jnp.all(jnp.abs(error) <= epsilon(dtype) ** ACCEPTABLE)
 
-    def _approximate(self, inverse: Map, rhs: Array) -> Array:
+    def _approximate(self, inverse: Map, rhs: Arrays) -> Arrays:
         side, rows, kept, eliminated = self.side, self.side.rows, self.side.kept, self.side.eliminated
-        own = side.taken(rhs, eliminated)
-        left = side.taken(rhs, rows) - self._block(rows, eliminated, own / self.diagonal)
+        own = _joined(rhs, eliminated)
+        left = _joined(rhs, rows) - self._block(rows, eliminated, own / self.diagonal)
         if side.is_dual:
-            x, y = rhs[:0], -inverse(left)
+            x, y = own[:0], -inverse(left)
         else:
-            x = inverse(side.taken(rhs, kept) + self._block(kept, rows, left / self.compliance))
+            x = inverse(_joined(rhs, kept) + self._block(kept, rows, left / self.compliance))
             y = (self._block(rows, kept, x) - left) / self.compliance
         others = (own - self._block(eliminated, rows, y)) / self.diagonal
-        return side.placed(jnp.concatenate([x, others, y]), (*kept, *eliminated, *rows))
+        return functools.reduce(optax.tree.add, map(side.spread, (x, others, y), (kept, eliminated, rows)))
+
+
+def _times(first: Arrays, second: Arrays) -> Arrays:
+    return tuple(map(jnp.multiply, first, second))

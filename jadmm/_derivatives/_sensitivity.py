@@ -19,6 +19,7 @@ Blondel et al., "Efficient and modular implicit differentiation".
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ from jadmm._core import (
     epsilon,
     finite_or,
     flatten_real,
+    from_real,
     gradient,
     inner,
     own_settings,
@@ -42,6 +44,7 @@ from jadmm._core import (
     replace,
     run_if,
     static,
+    to_real,
     unflatten_real,
 )
 from jadmm._derivatives._backward import Backward, BackwardResult
@@ -124,6 +127,11 @@ def undefined_unless(condition: Array, tangent: Array) -> Array:
     return jax.lax.custom_linear_solve(lambda value: value, tangent, masked, symmetric=True)
 
 
+def _conditions(program: Program, point: Arrays) -> Arrays:
+    x, dual = point[: len(program.groups)], point[len(program.groups) :]
+    return *map(jnp.add, program.smooth_gradient(x)[1], program.adjoint(dual)), *program.residual(program.forward(x))
+
+
 def _prox(group: Group, v: Array, steps: Array) -> Array:
     return group.map(lambda member, v, step: member.function._prox(v, step), v, steps)
 
@@ -145,8 +153,8 @@ class _KKTSystem:
         self.program, self.anchor, self.answer = program, anchor, answer
         self.error = jnp.minimum(anchor.error, LARGEST_ERROR)
         self.point = flatten_real(answer.x + answer.dual)
-        conditions, self.curvature = jax.linearize(functools.partial(self._conditions, program), self.point)
-        self.slopes = self.split(conditions)[0]
+        conditions, self._bend = jax.linearize(functools.partial(_conditions, program), answer.x + answer.dual)
+        self.slopes = conditions[: len(answer.x)]
         self.centres = tuple(map(self._centre, range(len(program.groups))))
         # The prox's Jacobian is its own transpose, and `vjp` also accepts a prox with a custom VJP.
         proxes, self._pull = jax.vjp(functools.partial(self._proxes, program), flatten_real(self.centres + answer.dual))
@@ -168,10 +176,9 @@ class _KKTSystem:
         blank = jnp.zeros(sum(map(real_size, self.answer.dual)), self.point.dtype)
         return jnp.concatenate([*map(entries, self.program.groups, values), blank])
 
-    def _conditions(self, program: Program, point: Array) -> Array:
-        x, dual = self.split(point)
-        slopes = map(jnp.add, program.smooth_gradient(x)[1], program.adjoint(dual))
-        return flatten_real([*slopes, *program.residual(program.forward(x))])
+    def curvature(self, move: Array) -> Array:
+        """M times a move."""
+        return flatten_real(self._bend(unflatten_real(move, self.answer.x + self.answer.dual)))
 
     def _proxes(self, program: Program, point: Array) -> Array:
         centres, dual = self.split(point)
@@ -203,10 +210,22 @@ class _KKTSystem:
         return self._jacobian(self.stiffness * (u - moved) + self.curvature(moved))
 
     def reduced(self, side: Elimination) -> Reduced:
-        return Reduced(side, self._multiply, self.scale, self._jacobian(jnp.ones_like(self.point)) > 0)
+        """It needs Jacobians that are diagonal."""
+        vectors, point = (self._jacobian(jnp.ones_like(self.point)), self.stiffness, self.scale), self.answer[:2]
+        slopes, stiffness, scale = (side.spread(vector, range(len(side.sizes))) for vector in vectors)
+
+        def multiply(u: Arrays) -> Arrays:
+            moves = [
+                from_real(j * part, like) for j, part, like in zip(slopes, u, itertools.chain(*point), strict=True)
+            ]
+            terms = zip(slopes, stiffness, u, self._bend(tuple(moves)), strict=True)
+            return tuple(j * (own * (1 - j) * part + to_real(bend)) for j, own, part, bend in terms)
+
+        return Reduced(side, multiply, scale, tuple(j > 0 for j in slopes))
 
     def point_change(self, change: Program, prox_change: Array) -> Array:
-        direct = perturbed(lambda program: self._conditions(program, self.point), self.program, moving(change))
+        point = self.answer.x + self.answer.dual
+        direct = flatten_real(perturbed(lambda program: _conditions(program, point), self.program, moving(change)))
         response, steps = self._response(), self.scale**2
 
         def multiply(move: Array) -> Array:
