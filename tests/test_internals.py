@@ -1,4 +1,4 @@
-"""JAX's internals change between releases, so three modules hold every use of them."""
+"""JAX's internals change between releases, so one folder and two modules hold every use of them."""
 
 import ast
 import re
@@ -22,10 +22,11 @@ def internals_in(source):
     return set(filter(INTERNAL.match, names))
 
 
-def test_only_three_modules_use_internals():
+def test_only_they_use_internals():
     paths = [*ROOT.glob("jadmm/**/*.py"), *ROOT.glob("experiments/**/*.py")]
     users = {path.relative_to(ROOT).as_posix() for path in paths if internals_in(path.read_text(encoding="utf-8"))}
-    assert users == {f"jadmm/_core/{name}.py" for name in ("_internals", "_platforms", "_segments")}
+    outside = {path for path in users if not path.startswith("jadmm/_core/_internals/")}
+    assert outside == {"jadmm/_core/_platforms.py", "jadmm/_core/_segments.py"}
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from jadmm.solvers._auto._admm import ADMM
 from jadmm.solvers._auto._plan import AutoPlan, make_plan
 from jadmm.solvers._auto._reformulation import reformulate
 from jadmm.solvers._base import Solver
-from jadmm.solvers._interior_point import InteriorPoint, cheapest_side, least_size, primal_form, uncovered
+from jadmm.solvers._interior_point import InteriorPoint, cheapest_side, form_of, primal_form, uncovered
 from jadmm.solvers._newton import Newton, has_cheap_steps, step_cost
 
 NEWTON_STEPS = 50  # in a typical solve from ADMM's point
@@ -101,7 +101,7 @@ def _interior_costs(program: Program) -> tuple[float, bool]:
     if not is_double(program.precision) or any(group.batch for group in program.groups) or uncovered(program):
         return math.inf, False
     form = primal_form(program)
-    is_suited = least_size(program) <= FEW_UNKNOWNS or (bool(program.rhs) and not form.has_penalties)
+    is_suited = min(form_of.sizes(program).values()) <= FEW_UNKNOWNS or (bool(program.rhs) and not form.has_penalties)
     if not form.is_quadratic or not (is_suited or all(group.source.ndim <= 1 for group in program.groups)):
         return math.inf, False
     side = cheapest_side(program)

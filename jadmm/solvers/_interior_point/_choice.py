@@ -9,12 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jadmm._core import Static
 from jadmm._linalg import LARGEST_FACTORED, forming_cost
 from jadmm._problem import Program
 from jadmm.functions._conic import SemidefiniteCones
 from jadmm.solvers._interior_point._conditions import Conditions
-from jadmm.solvers._interior_point._form import dual_form, form_of, primal_form
+from jadmm.solvers._interior_point._form import form_of, primal_form
 from jadmm.solvers._interior_point._system import NewtonSystem, Proximal
 from jadmm.solvers._parts._sides import Side, factorised_sides
 
@@ -26,21 +25,9 @@ def cheapest_side(program: Program) -> Side:
     return _cheapest_side.eval_shape(program)
 
 
-def least_size(program: Program) -> int:
-    """That of the smaller side."""
-    return min(size for _, size in _sizes.eval_shape(program).value)
-
-
-@jax.jit
-def _sizes(program: Program) -> Static[tuple[tuple[bool, int], ...]]:
-    """That of each possible side, after whether it is the dual one."""
-    dual = dual_form(program)
-    return Static(((False, primal_form(program).unknown.size), *([(True, dual.multiplier.size)] if dual else [])))
-
-
 @jax.jit
 def _cheapest_side(program: Program) -> Side:
-    sizes = dict(_sizes.eval_shape(program).value)
+    sizes = form_of.sizes(program)
     terms = [term for conic in primal_form(program).conics for term in conic.terms]
     # Each product with a semidefinite cone's Hessian is four products of matrices, and mixes all the entries.
     cubes = sum(t.argument.size * t.argument.shape[-1] for t in terms if isinstance(t.set, SemidefiniteCones))
@@ -53,9 +40,7 @@ def _cheapest_side(program: Program) -> Side:
 
     largest = LARGEST_FACTORED if cubes else LARGEST_DENSE
     sides = factorised_sides(sizes, functools.partial(_any_product, program), program.precision, not cubes, largest)
-    # Conjugate gradients cannot cope with the equalities' 1/δ on the primal side.
-    iterative = Side(True in sizes, sizes[True in sizes])
-    return min(map(with_forming, sides), key=lambda side: side.cost, default=iterative)
+    return min(map(with_forming, sides), key=lambda side: side.cost, default=form_of.iterative(program))
 
 
 def _any_product(program: Program, is_dual: bool, vector: Array) -> Array:

@@ -7,6 +7,7 @@ where φ is differentiable and each g_k is a `ConicTerm`. All intervals are join
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from jadmm._core import divide, flatten_real, gradient, inner, is_complex, like,
 from jadmm._problem import Arrays, Chain, Group, Program, lift
 from jadmm.functions._conic import Conic, ConicTerm, Intervals, conic_sum
 from jadmm.solvers._parts._misfits import with_misfits
-from jadmm.solvers._parts._sides import SlackForm, slacks_of
+from jadmm.solvers._parts._sides import Formulations, SlackForm, slacks_of
 
 
 def conic_of(group: Group, x: Array, part: str | None = None) -> Conic:
@@ -33,8 +34,15 @@ def conic_of(group: Group, x: Array, part: str | None = None) -> Conic:
     return group.map(own, x).summed()
 
 
+@dataclasses.dataclass
 class ConicForm(SlackForm):
     """Each slack is replaced by what its constraint leaves for it."""
+
+    is_dual: bool = False
+
+    @property
+    def size(self) -> int:
+        return (self.multiplier if self.is_dual else self.unknown).size
 
     @property
     def equalities(self) -> list[int]:
@@ -158,12 +166,6 @@ def subgradient(group: Group, x: Array, multipliers: Sequence[Array], part: str 
     return gradient(lagrangian, x)[1]
 
 
-def form_of(program: Program, is_dual: bool) -> ConicForm:
-    form = dual_form(program) if is_dual else primal_form(program)
-    assert form is not None
-    return form
-
-
 def primal_form(program: Program) -> ConicForm:
     program = (domains := lift(program)).reduced
 
@@ -179,9 +181,12 @@ def dual_form(program: Program) -> ConicForm | None:
     """The form in which each group's Hessian has a cheap inverse, if there is one and it has a constraint."""
     domains = lift(program)
     misfits = with_misfits(domains.reduced)
-    form = ConicForm(Chain(misfits.reduced, (domains, misfits)), {})
+    form = ConicForm(Chain(misfits.reduced, (domains, misfits)), {}, is_dual=True)
     is_invertible = all(map(_is_invertible, form.program.groups, form.conics))
     return form if form.program.rhs and program.coupling is None and is_invertible else None
+
+
+form_of = Formulations(primal_form, dual_form)
 
 
 def is_diagonal(group: Group, conic: Conic) -> bool:

@@ -27,7 +27,7 @@ from jadmm.functions import Zero
 from jadmm.operators import Matrix
 from jadmm.solvers._parts._diagonals import pad
 from jadmm.solvers._parts._misfits import with_misfits
-from jadmm.solvers._parts._sides import SlackForm, slacks_of
+from jadmm.solvers._parts._sides import Formulations, SlackForm, slacks_of
 from jadmm.solvers._parts._update import prox_iterates
 
 Rows = Callable[[Array | slice], Array]
@@ -47,7 +47,6 @@ class Formulation(SlackForm):
 
     @property
     def size(self) -> int:
-        """The number of real unknowns."""
         return sum(map(real_size, self.unknown(self.program.zeros(), self.program.rhs)))
 
     @property
@@ -222,12 +221,6 @@ def _has_prox_alone(program: Program, index: int) -> bool:
     return group.smooth is None and not prox_iterates(group.function) and not is_coupled
 
 
-def formulation_of(program: Program, is_dual: bool) -> Formulation:
-    formulation = dual_formulation(program) if is_dual else primal_formulation(program)
-    assert formulation is not None
-    return formulation
-
-
 def primal_formulation(program: Program) -> PrimalFormulation:
     """Domains, and the kinks of all but slacks, move to copies, which are slacks in their turn."""
     written = (domains := lift(program)).reduced.groups
@@ -252,3 +245,6 @@ def dual_formulation(program: Program) -> DualFormulation | None:
     if not program.rhs or not all(_has_prox_alone(program, index) for index in range(len(program.groups))):
         return None
     return DualFormulation(Chain(program, (domains, misfits)), {})
+
+
+formulation_of = Formulations[Formulation](primal_formulation, dual_formulation)

@@ -14,7 +14,6 @@ import optax
 from jax import Array
 
 from jadmm._core import (
-    Static,
     epsilon,
     finite_or,
     flatten_real,
@@ -34,9 +33,7 @@ from jadmm.solvers._newton._formulations import (
     Formulation,
     PrimalFormulation,
     Rows,
-    dual_formulation,
     formulation_of,
-    primal_formulation,
 )
 from jadmm.solvers._parts._sides import Side, factorised_sides, iterative_inverse
 
@@ -69,20 +66,13 @@ def has_cheap_steps(program: Program) -> bool:
         return False
     if not has_diagonal_jacobians(program):
         return False
-    size = min(size for _, size in _sizes.eval_shape(program).value)
+    size = min(formulation_of.sizes(program).values())
     return size <= FEW_UNKNOWNS and is_cheap_to_form(size, program) and _is_differentiable(program)
 
 
 def has_diagonal_jacobians(program: Program) -> bool:
     terms = [term for group in program.groups for term in (group.function, group.domain) if term is not None]
     return all(term._is_elementwise or term._is_smooth for term in terms)
-
-
-@jax.jit
-def _sizes(program: Program) -> Static[tuple[tuple[bool, int], ...]]:
-    """That of each possible side, after whether it is the dual one."""
-    formulations = (True, dual_formulation(program)), (False, primal_formulation(program))
-    return Static(tuple((is_dual, formulation.size) for is_dual, formulation in formulations if formulation))
 
 
 def _is_differentiable(program: Program) -> bool:
@@ -105,11 +95,11 @@ def _prox_products(program: Program) -> None:
 
 @jax.jit
 def _cheapest_side(program: Program) -> Side:
-    sizes = dict(_sizes.eval_shape(program).value)
+    sizes = formulation_of.sizes(program)
     # A spectral prox mixes all the entries of its matrix, and the search would take seconds to find that out.
     is_mixed = any(group.function._is_spectral and group.size > WIDEST_BAND for group in program.groups)
     sides = factorised_sides(sizes, functools.partial(_any_product, program), program.precision, not is_mixed)
-    iterative = Side(True in sizes, sizes[True in sizes])
+    iterative = formulation_of.iterative(program)
     return min(sides, key=lambda side: side.cost * (DUAL_HANDICAP if side.is_dual else 1), default=iterative)
 
 

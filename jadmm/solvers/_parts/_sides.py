@@ -9,14 +9,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import Literal
+from typing import Generic, Literal, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, ShapeDtypeStruct
 
-from jadmm._core import Numeric, norm
+from jadmm._core import Numeric, Static, norm
 from jadmm._linalg import (
     FEW_UNKNOWNS,
     LARGEST_FACTORED,
@@ -38,12 +38,48 @@ class SlackForm:
     slacks: dict[int, int]
 
     @property
+    def size(self) -> int:
+        """The number of real unknowns in its Newton system."""
+        raise NotImplementedError
+
+    @property
     def program(self) -> Program:
         return self.form.reduced
 
     @property
     def kept(self) -> list[int]:
         return [index for index in range(len(self.program.groups)) if index not in self.slacks.values()]
+
+
+FormT = TypeVar("FormT", bound=SlackForm)
+
+
+@dataclasses.dataclass(frozen=True)
+class Formulations(Generic[FormT]):
+    """A method's two ways to reformulate a program. The dual one gives None where it does not apply."""
+
+    primal: Callable[[Program], FormT]
+    dual: Callable[[Program], FormT | None]
+
+    def __call__(self, program: Program, is_dual: bool) -> FormT:
+        form = (self.dual if is_dual else self.primal)(program)
+        assert form is not None
+        return form
+
+    def sizes(self, program: Program) -> dict[bool, int]:
+        """That of each possible side, by whether it is the dual one."""
+        return dict(_sizes.eval_shape(self, program).value)
+
+    def iterative(self, program: Program) -> Side:
+        """The side for conjugate gradients, which cannot cope with the equalities' large weights on the primal one."""
+        sizes = self.sizes(program)
+        return Side(True in sizes, sizes[True in sizes])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _sizes(formulations: Formulations, program: Program) -> Static[tuple[tuple[bool, int], ...]]:
+    forms = {False: formulations.primal(program), True: formulations.dual(program)}
+    return Static(tuple((is_dual, form.size) for is_dual, form in forms.items() if form))
 
 
 def slacks_of(program: Program, can_eliminate: Callable[[int, bool], bool]) -> dict[int, int]:
