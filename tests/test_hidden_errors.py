@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
+from jax.experimental.sparse import BCOO
 from scipy.optimize import linprog
 
 from jadmm import AtMost, Block, Problem, Status, Variable, kkt_residuals, minimize, prepare, solve, solvers, stack
@@ -122,6 +123,10 @@ def _lasso(A, b):
     return minimize(F.SquaredL2Norm()(ops.Matrix(A)(x := Variable("x", 120)) - b) + F.L1Norm(np.float32(WEIGHTS))(x))
 
 
+def _by_callable(product, b):
+    return Problem([Block(F.L1Norm(WEIGHTS), smooth=lambda x: jnp.sum((product(x) - b) ** 2), shape=120)])
+
+
 def _agents(A, b):
     """Two halves of the samples, whose variables must agree."""
     halves = stack(
@@ -131,9 +136,9 @@ def _agents(A, b):
 
 
 LARGE_FITS = {
-    "callable": lambda A, b: solve(
-        Problem([Block(F.L1Norm(WEIGHTS), smooth=lambda x: jnp.sum((x @ A.T - b) ** 2), shape=120)]), max_iter=600
-    ),
+    "callable": lambda A, b: solve(_by_callable(lambda x: x @ A.T, b), max_iter=600),
+    "sparse callable": lambda A, b: solve(_by_callable(ops.Sparse(scipy.sparse.csr_array(A)), b), max_iter=600),
+    "BCOO callable": lambda A, b: solve(_by_callable(BCOO.fromdense(A).__matmul__, b), max_iter=600),
     "dense": lambda A, b: solve(_lasso(A, b), max_iter=600),
     "under jit": jax.jit(lambda A, b: solve(_lasso(A, b), max_iter=600)),
     "sparse": lambda A, b: solve(_lasso(scipy.sparse.csr_array(A), b), max_iter=600),
@@ -158,7 +163,7 @@ def test_nor_is_a_fit_of_more_than_100_unknowns(rng, name, levels):
     for power in (12, 15, 17) if name == "single" else (12, 24, 27, 30, 34):
         solution = LARGE_FITS[name](centred + 2.0**power * np.eye(120)[5], b)
         assert not solution.converged or solution.objective <= 1.001 * best.objective
-        assert solution.converged or power > 12 or name in ("single", "agents", "callable")
+        assert solution.converged or power > 12 or name in ("single", "agents") or "callable" in name
 
 
 def test_a_bound_that_blocks_the_flat_directions_does_not_keep_a_fit_from_converging(rng):
