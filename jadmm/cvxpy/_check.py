@@ -97,7 +97,8 @@ def require_agreement(translation: Translation, data: Data, x: Mapping[str, Nume
         points = [{"y": _joined(batch, [values(form.written) for form in batch.forms])} for batch in terms]
         totals: dict[Limit | None, Numeric] = collections.defaultdict(float, {None: values(reduction.constant)})
         for batch, parts in zip(terms, _term_values(list(terms.values()), points), strict=True):
-            totals[batch.pieces[0].limit] += values.rounded(np.array(parts, float)).sum()
+            limit = batch.pieces[0].limit
+            totals[limit] = totals[limit] + values.rounded(np.array(parts, float)).sum()
         for limit, total in totals.items():
             yield (written := limit.total if limit else reduction.objective), values(written), total
         for form, squares in reduction.forms:

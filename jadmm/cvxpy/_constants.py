@@ -106,7 +106,10 @@ def _shaped(value: Numeric, expression: cp.Expression) -> Numeric:
         return value.astype(np.result_type(value.dtype, float), copy=False)
     with warnings.catch_warnings(action="ignore", category=PendingDeprecationWarning):  # of `np.matrix`
         value = np.asarray(dense(value))
-    return value.astype(np.result_type(value, float), copy=False).reshape(expression.shape)
+    # A read-only view, since the array may be the one that CVXPY keeps for the next solve.
+    return np.broadcast_to(
+        value.astype(np.result_type(value, float), copy=False).reshape(expression.shape), expression.shape
+    )
 
 
 def _settings(atom: cp.Expression) -> list[cp.Expression]:

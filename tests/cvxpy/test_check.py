@@ -70,3 +70,11 @@ def test_no_atom_is_refused_in_single_precision(name):
     term = cp.sum(term if term.is_convex() else -term)
     with jax.enable_x64(False):
         check(cp.Problem(cp.Minimize(term + near(term)), [term <= 2]))
+
+
+def test_the_check_leaves_nothing_behind_for_the_next_solve():
+    x, total = cp.Variable(2), cp.Parameter()
+    problem = cp.Problem(cp.Minimize(cp.norm1(x)), [x[0] + 2 * x[1] == total])
+    for total.value in [2.0] * 8 + [2e6, 2e-6]:
+        assert problem.solve(method="jadmm") == pytest.approx(total.value / 2, rel=1e-5)
+        assert problem.solver_stats.extra_stats.objective == pytest.approx(total.value / 2, rel=1e-5)
