@@ -195,8 +195,9 @@ def smooth_groups(program: Program) -> Indices:
 def groups_with_matrices(program: Program) -> Indices:
     """Those for `newton_decrement`, whose columns may be nearly dependent."""
     indices = _smallest(program, lambda group: _has_matrix(program, group))
-    # The distance shows more, where the curvature is constant and rounding does not drown it.
-    is_quadratic = all(term._is_quadratic for index in indices if (term := program.groups[index].smooth) is not None)
+    # The distance shows more, where the curvature is constant and is not a product's, whose digits its matrix loses.
+    terms = [term for index in indices if (term := program.groups[index].smooth) is not None]
+    is_quadratic = all(term._is_quadratic and not term._has_least_squares for term in terms)
     is_covered = is_quadratic and program.coupling is None and set(indices) <= set(smooth_groups(program))
     return () if is_covered and is_double(program.precision) else indices
 

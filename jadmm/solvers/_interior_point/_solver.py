@@ -32,7 +32,6 @@ PATIENCE, PROGRESS = 10, 0.9  # steps in which μ or a residual must fall to thi
 LEAST_ERROR = 2.5  # a power of the precision, below which a smaller relative μ is no progress
 FARTHEST = 1.1  # a power of the precision: iterates that have grown by its inverse are a certificate if anything is
 LEAST_SHARE = 1e-4  # of the way to the boundary, that a step leaves
-RESTING = 2  # a relative move that the rounding of a gradient may cause, where only the ridge resists it
 SWITCHING_THRESHOLD = 200
 
 
@@ -65,7 +64,6 @@ class InteriorProgress(NamedTuple):
     best_primal: Numeric = np.inf
     best_dual: Numeric = np.inf
     idle: Numeric = 0.0  # steps since one of those three fell
-    move: Numeric = 0.0  # of x in the last step, next to the size that the data suggest
     limit: Numeric = 0.0  # on μ and on the sizes, beyond which the iterates have diverged
     guesses: Numeric = 0.0  # active-set steps that are left
 
@@ -149,12 +147,10 @@ class Mehrotra(Method[InteriorState]):
         length = system.safe_length(point.x, found.change.x, length)
         new = optax.tree.add_scale(point, length, found.change)
         mu = divide(*self.conditions.gap(new), old.mu * (1 - length + LEAST_SHARE))
-        moves = self.units.moves(found.change)
-        mu = unfused(mu + 0 * moves[0] + 0 * moves[1])
+        mu = unfused(mu + 0 * jnp.sum(found.change.x) + 0 * jnp.sum(found.change.y))  # so that it shows their NaNs
         is_sound = (mu > 0) & (mu < np.inf)
         mu, length = select(is_sound, (mu, length), (old.mu, 0))
         progress = self._progress(old, mu, length, self.units.errors(residuals), sizes)
-        progress = progress._replace(move=length * moves[0])
         following = select(is_sound, new, point), jnp.stack(progress)
         if state.is_warm:
             following = run_if(old.guesses > 0, lambda: self._guessed(point, found.change, old, sizes), following)
@@ -180,10 +176,7 @@ class Mehrotra(Method[InteriorState]):
         new, distances = select(is_going, (new, distances), (point, self.units.distances(point)))
         new, mu = self.units.central(new, distances, jnp.where(is_going, self.style.nearness, START))
         error = jnp.where(is_going, jnp.max(distances / sizes) / self.style.lag, np.inf)
-        move = self.units.moves(change)[0]
-        return new, jnp.array(
-            old._replace(mu=mu, error=error, move=move, guesses=is_going * (old.guesses - 1)), mu.dtype
-        )
+        return new, jnp.array(old._replace(mu=mu, error=error, guesses=is_going * (old.guesses - 1)), mu.dtype)
 
     def _progress(
         self, old: InteriorProgress, mu: Array, length: Array, errors: Array, sizes: Array
@@ -200,7 +193,7 @@ class Mehrotra(Method[InteriorState]):
         ridge = jnp.where(length > 0, 1, GROWTH) * old.ridge
         damping = old.damping / jnp.where(old.error < TESTED, GROWTH, 1)
         least_error, primal, dual = map(jnp.where, falls, now, best)
-        return InteriorProgress(mu, ridge, damping, length, error, least_error, primal, dual, idle, limit=limit)
+        return InteriorProgress(mu, ridge, damping, length, error, least_error, primal, dual, idle, limit)
 
     def _corrected(
         self,
@@ -242,9 +235,8 @@ class Mehrotra(Method[InteriorState]):
         return state.progress.idle >= PATIENCE
 
     def estimate(self, state: InteriorState) -> Array:
-        """Along a direction whose curvature is lost in rounding, only the moves of x show that it has far to go."""
-        error, move = self.style.lag * state.progress.error, state.progress.move
-        return jnp.stack([error, error, error, jnp.where(move > RESTING, move, 0)])
+        error = self.style.lag * state.progress.error
+        return jnp.stack([error, error, error, jnp.zeros_like(error)])
 
     def point(self, state: InteriorState) -> PrimalDual:
         point = self.conditions.primal_dual(state.point, self.plan.steps)

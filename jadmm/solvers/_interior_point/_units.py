@@ -98,10 +98,6 @@ class Units:
         dual = [point.y / self.y, *(cone.equalities(v) * jax.lax.rsqrt(own) for cone, v, own in terms)]
         return unfused(jnp.maximum(_largest([point.x / self.x], dual), self.plan.size))
 
-    def moves(self, change: InteriorIterate) -> Array:
-        """Those of x and of the equalities' multipliers, next to the size that the data suggest."""
-        return _largest([change.x / self.x], [change.y / self.y]) / self.plan.size
-
     def system(self, point: InteriorIterate, sizes: Array, least: Numeric = 0.0) -> NewtonSystem:
         """The Newton system, with proximal terms whose errors are about alike at a point of these sizes."""
         is_dual, precision = self.plan.side.is_dual, epsilon(sizes.dtype)
