@@ -177,3 +177,19 @@ SAME_RULES = {
 def test_equal_rules_share_a_compilation(name):
     first, second = (jax.tree.structure(smooth_problem(SAME_RULES[name](c))) for c in (2.0, 3.0))
     assert first == second
+
+
+def test_a_callable_may_close_over_a_random_key():
+    def problem(key):
+        def sketch(x):
+            return jax.random.normal(key, (3, 3)) @ x
+
+        smooth = Block(smooth=lambda x: jnp.sum((x - jax.random.normal(key, (3,))) ** 2), shape=3)
+        return Problem([smooth]), Problem([Block(F.SquaredL2Norm(), sketch, shape=3)], np.ones(3))
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    centres, solved = jax.vmap(lambda key: [solve(own).x[0] for own in problem(key)])(keys)
+    for key, centre, x in zip(keys, centres, solved, strict=True):
+        np.testing.assert_allclose(centre, jax.random.normal(key, (3,)), rtol=1e-5)
+        np.testing.assert_allclose(jax.random.normal(key, (3, 3)) @ x, 1, rtol=1e-5)
+    np.testing.assert_allclose(solve(problem(keys[0])[0]).x[0], centres[0], rtol=1e-5)

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array
 
 from jadmm._core._arrays import PyTree, to_jax
@@ -46,4 +47,20 @@ def trace(fn: Callable[..., Any], *structs: PyTree) -> Traced:
     """`fn` at the given argument shapes."""
     with own_settings():
         graph, constants = Graph.of(fn, *structs)
+        if any(map(_is_key, constants)):
+            graph, constants = Graph.of(_with_key_data(graph, constants), *structs)
     return Traced(tuple(map(to_jax, constants)), graph)
+
+
+def _is_key(constant: Array) -> bool:
+    return jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+
+
+def _with_key_data(graph: Graph, constants: list[Array]) -> Callable[..., Any]:
+    """The graph, closed over the integers of its random keys. Unlike keys, those can be checked, hashed and saved."""
+    data = [jax.random.key_data(constant) if _is_key(constant) else constant for constant in constants]
+
+    def restored(own: Array, constant: Array) -> Array:
+        return jax.random.wrap_key_data(own, impl=jax.random.key_impl(constant)) if _is_key(constant) else own
+
+    return lambda *args: graph(list(map(restored, data, constants)), *args)
