@@ -100,7 +100,9 @@ class Reduced:
     def __init__(self, side: Elimination, full: Callable[[Arrays], Arrays], scale: Arrays, moves: Arrays) -> None:
         self.side, self.moves, self.full = side, moves, lambda u: jax.lax.stop_gradient(full(u))
         small, rows = epsilon(scale[0].dtype) ** 0.5, side.rows
-        row_squares = probed_squares(lambda u: _joined(self.full(_times(scale, u)), rows), tuple(map(like, scale)))
+        row_squares = probed_squares(
+            lambda u: _joined(self.full(optax.tree.mul(scale, u)), rows), tuple(map(like, scale))
+        )
         self.scale = optax.tree.add(scale, side.spread(jax.lax.rsqrt(row_squares), rows))
         own = _joined(scale, side.eliminated)
         self.diagonal = self._block(side.eliminated, side.eliminated, jnp.ones_like(own)) + small / own / own
@@ -155,7 +157,3 @@ class Reduced:
             y = (self._block(rows, kept, x) - left) / self.compliance
         others = (own - self._block(eliminated, rows, y)) / self.diagonal
         return functools.reduce(optax.tree.add, map(side.spread, (x, others, y), (kept, eliminated, rows)))
-
-
-def _times(first: Arrays, second: Arrays) -> Arrays:
-    return tuple(map(jnp.multiply, first, second))

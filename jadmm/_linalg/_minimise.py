@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jadmm._core import Numeric, divide, epsilon, from_real, inner, norm, select, to_real
+from jadmm._core import Numeric, PyTree, divide, epsilon, from_real, inner, norm, select, to_real
 from jadmm._linalg._line_search import Trial, line_search
 
 Tolerance = Numeric | Callable[[Array], Array]
@@ -26,23 +26,30 @@ def _bound(tolerance: Tolerance, x: Array) -> Numeric:
 
 
 def conjugate_gradients(
-    multiply: Callable[[Array], Array], start: Array, slope: Array, tolerance: Tolerance, max_iter: Numeric
-) -> tuple[Array, Array]:
+    multiply: Callable[[PyTree], PyTree], start: PyTree, slope: PyTree, tolerance: Tolerance, max_iter: Numeric
+) -> tuple[PyTree, Array]:
     """The minimiser of a quadratic with this Hessian product and `slope` at `start`, and the iterations taken.
 
     The routine in `jax.scipy` neither counts its iterations nor takes a tolerance that depends on x.
     """
 
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         x, slope, direction, count, _ = carry
         bend, size = multiply(direction), inner(slope, slope)
         curvature = inner(direction, bend)
         length = jnp.where(curvature <= 0, 0, divide(size, curvature))  # NaN must reach x
-        x, slope = x + length * direction, slope + length * bend
-        direction = divide(inner(slope, slope), size) * direction - slope
+        x, slope = optax.tree.add_scale((x, slope), length, (direction, bend))
+        direction = optax.tree.sub(optax.tree.scale(divide(inner(slope, slope), size), direction), slope)
         return x, slope, direction, count + 1, (curvature > 0) & (norm(slope) > _bound(tolerance, x))
 
-    first: tuple[Array, ...] = (start, slope, -slope, jnp.zeros((), jnp.int32), norm(slope) > _bound(tolerance, start))
+    downhill = jax.tree.map(jnp.negative, slope)
+    first: tuple[PyTree, ...] = (
+        start,
+        slope,
+        downhill,
+        jnp.zeros((), jnp.int32),
+        norm(slope) > _bound(tolerance, start),
+    )
     x, _, _, count, _ = jax.lax.while_loop(lambda carry: carry[4] & (carry[3] < max_iter), advance, first)
     return x, count
 

@@ -92,11 +92,14 @@ def _sampled(A: Array, axis: int) -> Extremes:
 
 def _by_label(values: Array, indices: Array) -> Extremes:
     """The indices may have a further axis, as those of a BCOO matrix do."""
-    chosen = np.random.default_rng(0).choice(values.size, min(values.size, SPARSE_SAMPLES), replace=False)
-    least, most, count = _magnitudes(values.ravel()[chosen])
+    if values.ndim > 1:  # each member of a stack stays on its device
+        return jax.vmap(_by_label)(values, indices)
+    size, bins = len(values), min(4 * len(values), BINS)
+    chosen = np.random.default_rng(0).choice(size, min(size, SPARSE_SAMPLES), replace=False)
+    least, most, count = _magnitudes(values[chosen])
 
     def extremes(labels: Array) -> Extremes:
-        least_by, most_by = jax.ops.segment_min(least, labels, BINS), jax.ops.segment_max(most, labels, BINS)
-        return least_by, most_by, jax.ops.segment_sum(count, labels, BINS)
+        least_by, most_by = jax.ops.segment_min(least, labels, bins), jax.ops.segment_max(most, labels, bins)
+        return least_by, most_by, jax.ops.segment_sum(count, labels, bins)
 
-    return jax.vmap(extremes, 1)(indices.reshape(values.size, -1)[chosen].astype(np.int32) % BINS)
+    return jax.vmap(extremes, 1)(indices.reshape(size, -1)[chosen].astype(np.int32) % bins)

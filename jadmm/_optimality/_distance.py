@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, ShapeDtypeStruct
 
 from jadmm._core import (
@@ -28,7 +29,7 @@ from jadmm._core import (
     unflatten_real,
     unfused,
 )
-from jadmm._linalg import FEW_UNKNOWNS, Map, cholesky_solver, conjugate_gradients, eigh, is_cheap_to_form, materialise
+from jadmm._linalg import FEW_UNKNOWNS, cholesky_solver, conjugate_gradients, eigh, is_cheap_to_form, materialise
 from jadmm._optimality._scales import ROUNDING, Scale
 from jadmm._problem import Arrays, Group, PrimalDual, Program, Scaling, rms
 from jadmm.operators import Diagonal
@@ -43,17 +44,26 @@ CG_TOLERANCE, MOST_CG_ITERATIONS = 0.6, 300  # the first is a power of the preci
 
 
 class Hessian:
-    """That of the groups at `indices`, with the others held fixed. Divided by `sizes` twice, it has a unit diagonal."""
+    """That of the groups at `indices`, with the others held fixed. Divided by `sizes` twice, it has a unit diagonal.
 
-    sizes: Array
+    Its vectors are tuples of real arrays, which a subclass makes from those groups' variables.
+    """
+
+    sizes: Arrays
 
     def __init__(self, program: Program, scaling: Scaling, point: PrimalDual, length: Arrays, indices: Indices) -> None:
         self.program, self.scaling, self.point, self.length, self.indices = program, scaling, point, length, indices
         self.size = sum(real_size(program.groups[index].struct) for index in indices)
-        self.struct = ShapeDtypeStruct((self.size,), program.precision)
+        self.x = [point.x[index] for index in indices]
         self.bend = jax.linearize(lambda x: program.smooth_gradient(x)[1], point.x)[1]
 
-    def solver(self, inverse: Array, ridge: float) -> Map:
+    def _packed(self, arrays: Sequence[Array]) -> Arrays:
+        raise NotImplementedError
+
+    def _unpacked(self, vector: Arrays) -> Arrays:
+        raise NotImplementedError
+
+    def _solver(self, inverse: Arrays, ridge: float) -> Callable[[Arrays], Arrays]:
         """That of the Hessian times `inverse` on both sides, plus the ridge."""
         raise NotImplementedError
 
@@ -66,61 +76,64 @@ class Hessian:
         `errors` are the gradient plus a subgradient, `forces` the sizes of its terms, and `loss` the smooth value.
         """
         rounding = epsilon(self.program.precision)
-        inverse = unfused(divide(1, self.sizes))
-        slope, error = inverse * self._flat(gradient), jnp.max(jnp.abs(inverse * self._flat(errors)))
+        inverse, slope = unfused(_each(lambda size: divide(1, size), self.sizes)), self._vector(gradient)
+        error = jnp.max(jnp.stack([jnp.max(jnp.abs(part)) for part in optax.tree.mul(inverse, self._vector(errors))]))
         # An entry can go far only if its subgradient is lost among the errors.
-        inverse = unfused(jnp.where(jnp.abs(slope) <= LOST * error, inverse, 0))
-        slope, solve = inverse * self._flat(gradient), self.solver(inverse, self.size * ROUNDING * rounding)
+        inverse = unfused(_each(lambda by, part: jnp.where(jnp.abs(by * part) <= LOST * error, by, 0), inverse, slope))
+        slope, solve = optax.tree.mul(inverse, slope), self._solver(inverse, self.size * ROUNDING * rounding)
 
-        def iterate(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+        def iterate(_: Array, last: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
             """As a correction by the last product, so that the factor's rounding does not bend the direction."""
-            direction = last[0] - solve(last[1])
-            return direction, inverse * self._multiply(inverse * direction)
+            direction = optax.tree.sub(last[0], solve(last[1]))
+            return direction, optax.tree.mul(inverse, self._multiply(optax.tree.mul(inverse, direction)))
 
-        first = jnp.zeros_like(slope), divide(slope, error)
+        first = optax.tree.zeros_like(slope), _each(lambda part: divide(part, error), slope)
         direction, image = jax.lax.fori_loop(0, INVERSE_ITERATIONS, iterate, first)
-        terms = inverse * self._flat([scale.terms for scale in scales])
+        terms = optax.tree.mul(inverse, self._vector([scale.terms for scale in scales]))
         if self._is_product:  # the rounding of Ax reaches the slope only through A, which is small in this direction
-            terms = jnp.minimum(terms, inverse * self._flat(forces) + jnp.sqrt(2 * jnp.abs(loss)))
-        along, blur, curvature, square = sums(
-            *(direction * v for v in (slope, jnp.sign(direction) * terms, image, direction))
-        )
+            most, misfit = optax.tree.mul(inverse, self._vector(forces)), jnp.sqrt(2 * jnp.abs(loss))
+            terms = _each(lambda own, force: jnp.minimum(own, force + misfit), terms, most)
+        parts = zip(direction, slope, terms, image, strict=True)
+        totals = [sums(d * own, jnp.abs(d) * size, d * bend, d * d) for d, own, size, bend in parts]
+        along, blur, curvature, square = (sum(own[1:], own[0]) for own in zip(*totals, strict=True))
         excess = jnp.maximum(jnp.abs(along) - rounding * blur, 0)
         is_curved = curvature > max(4 * self.program.rounding**2, self.size * rounding**2) * square
         # Where no direction is flat, the residual shows all, and rounding alone has chosen this one.
         length = jnp.where(is_curved & (curvature < rounding**0.5 * square), excess / curvature, 0)
-        move, shares = -jnp.sign(along) * length * inverse * direction, jnp.array(SHARES, length.dtype)
-        values = jax.vmap(lambda share: self._kinked_value(share * move))(shares)
+        move, shares = (
+            optax.tree.scale(-jnp.sign(along) * length, optax.tree.mul(inverse, direction)),
+            jnp.array(SHARES, length.dtype),
+        )
+        values = jax.vmap(lambda share: self._kinked_value(optax.tree.scale(share, move)))(shares)
         # A bound or a kink on the way takes back some of the gain.
         return jnp.max(finite_or(excess * length * shares * (1 - shares / 2) - (values - values[0])), initial=0)
 
-    def _kinked_value(self, move: Array) -> Array:
+    def _kinked_value(self, move: Arrays) -> Array:
         """That of the functions and domains, after a move."""
         x, groups = self.point.x, self.program.groups
-        moves = zip(self.indices, unflatten_real(move, [x[index] for index in self.indices]), strict=True)
+        moves = zip(self.indices, self._unpacked(move), strict=True)
 
         def value(member: Group, x: Array) -> Array:
             return jnp.stack([term._value(x) for term in (member.function, member.domain) if term]).sum()
 
         return jnp.stack([groups[index].map(value, x[index] + part).sum() for index, part in moves]).sum()
 
-    def _flat(self, arrays: Sequence[Array]) -> Array:
-        """A real array stands for both parts of a complex entry."""
+    def _vector(self, arrays: Sequence[Array]) -> Arrays:
+        """From an array for each group. A real array stands for both parts of a complex entry."""
 
         def like(array: Array, x: Array) -> Array:
             array = jnp.broadcast_to(array, x.shape)
             return array.astype(x.dtype) * (1 + 1j if jnp.iscomplexobj(x) and not jnp.iscomplexobj(array) else 1)
 
-        return flatten_real([like(arrays[index], self.point.x[index]) for index in self.indices])
+        return self._packed([like(arrays[index], self.point.x[index]) for index in self.indices])
 
-    def _multiply(self, vector: Array) -> Array:
-        program, x = self.program, self.point.x
-        parts = dict(zip(self.indices, unflatten_real(vector, [x[index] for index in self.indices]), strict=True))
+    def _multiply(self, vector: Arrays) -> Arrays:
+        program, parts = self.program, dict(zip(self.indices, self._unpacked(vector), strict=True))
         images = program.total(program.groups[index].forward(part) for index, part in parts.items())
         prices = [self._penalty(k) * image for k, image in enumerate(images)]
         moves = tuple(parts.get(index, zero) for index, zero in enumerate(program.zeros()))
         bends = self.bend(moves)
-        return flatten_real([bends[index] + program.groups[index].adjoint(prices) for index in self.indices])
+        return self._packed([bends[index] + program.groups[index].adjoint(prices) for index in self.indices])
 
     def _penalty(self, k: int) -> Array:
         scaling = self.scaling
@@ -139,20 +152,28 @@ class Hessian:
 class DenseHessian(Hessian):
     def __init__(self, *arguments: PyTree) -> None:
         super().__init__(*arguments)
-        matrix = finite_or(materialise(self._multiply, self.struct))
-        self.sizes = jnp.sqrt(jnp.abs(jnp.diagonal(matrix)))
-        inverse = divide(1, self.sizes)
-        self.matrix = inverse[:, None] * matrix * inverse
+        struct = ShapeDtypeStruct((self.size,), self.program.precision)
+        matrix = finite_or(materialise(lambda vector: self._multiply((vector,))[0], struct))
+        inverse = divide(1, sizes := jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
+        self.matrix, self.sizes = inverse[:, None] * matrix * inverse, (sizes,)
 
-    def solver(self, inverse: Array, ridge: float) -> Map:
-        is_free, eye = inverse > 0, jnp.eye(self.size, dtype=inverse.dtype)
-        return cholesky_solver(jnp.where(is_free[:, None] & is_free[None], self.matrix, eye), ridge)
+    def _packed(self, arrays: Sequence[Array]) -> Arrays:
+        return (flatten_real(arrays),)
+
+    def _unpacked(self, vector: Arrays) -> Arrays:
+        return unflatten_real(vector[0], self.x)
+
+    def _solver(self, inverse: Arrays, ridge: float) -> Callable[[Arrays], Arrays]:
+        is_free, eye = inverse[0] > 0, jnp.eye(self.size, dtype=self.matrix.dtype)
+        solve = cholesky_solver(jnp.where(is_free[:, None] & is_free[None], self.matrix, eye), ridge)
+        return lambda rhs: (solve(rhs[0]),)
 
     def newton_distance(self, gradient: Arrays, scales: Sequence[Scale], least: Array) -> Array:
         """The relative length of a Newton step. One that is known to be below `least` is not computed."""
-        program, rounding, sizes = self.program, epsilon(self.program.precision), self.sizes
-        hessian, slope = unfused((self.matrix, divide(self._flat(gradient), sizes)))
-        reach = norm(sizes * self._flat(self.point.x)) + norm(divide(self._flat([s.terms for s in scales]), sizes))
+        program, rounding, (sizes,) = self.program, epsilon(self.program.precision), self.sizes
+        (slope,), (x,), (terms,) = map(self._vector, (gradient, self.point.x, [scale.terms for scale in scales]))
+        hessian, slope = unfused((self.matrix, divide(slope, sizes)))
+        reach = norm(sizes * x) + norm(divide(terms, sizes))
 
         def by_eigenvalues() -> Array:
             values, vectors = eigh(hessian)
@@ -168,23 +189,43 @@ class DenseHessian(Hessian):
 
 
 class MatrixFreeHessian(Hessian):
+    """Each group keeps its shape, so that a sharded stack stays on its devices."""
+
     def __init__(self, *arguments: PyTree) -> None:
         super().__init__(*arguments)
 
-        def balance(turn: Array, sizes: Array) -> Array:
+        def balance(turn: Array, sizes: Arrays) -> Arrays:
             """A round of Ruiz's equilibration, from two random products."""
-            probes = jnp.stack([noise(self.struct, 2 * turn + count) for count in range(2)])
-            rows = divide(jnp.abs(jax.vmap(self._multiply)(divide(probes, sizes))), sizes)
-            return sizes * jnp.sqrt(finite_or(jnp.mean(rows, axis=0)))
 
-        self.sizes = jax.lax.fori_loop(0, RUIZ_ROUNDS, balance, jnp.ones(self.size, self.struct.dtype))
+            def product(seed: Array) -> Arrays:
+                return self._multiply(tuple(divide(noise(s, len(sizes) * seed + i), s) for i, s in enumerate(sizes)))
 
-    def solver(self, inverse: Array, ridge: float) -> Map:
-        def multiply(vector: Array) -> Array:
-            return inverse * self._multiply(inverse * vector) + ridge * vector
+            rows = jax.vmap(product)(2 * turn + jnp.arange(2, dtype=turn.dtype))
+            return _each(lambda size, row: jnp.sqrt(size * finite_or(jnp.abs(row).mean(0))), sizes, rows)
 
-        tolerance = epsilon(inverse.dtype) ** CG_TOLERANCE
-        return lambda rhs: conjugate_gradients(multiply, 0 * rhs, -rhs, tolerance * norm(rhs), MOST_CG_ITERATIONS)[0]
+        self.sizes = jax.lax.fori_loop(0, RUIZ_ROUNDS, balance, optax.tree.ones_like(self._packed(self.x)))
+
+    def _packed(self, arrays: Sequence[Array]) -> Arrays:
+        return tuple(jnp.stack([part.real, part.imag]) if jnp.iscomplexobj(part) else part for part in arrays)
+
+    def _unpacked(self, vector: Arrays) -> Arrays:
+        return _each(lambda part, x: jax.lax.complex(*part) if jnp.iscomplexobj(x) else part, vector, self.x)
+
+    def _solver(self, inverse: Arrays, ridge: float) -> Callable[[Arrays], Arrays]:
+        def multiply(vector: Arrays) -> Arrays:
+            return optax.tree.add_scale(
+                optax.tree.mul(inverse, self._multiply(optax.tree.mul(inverse, vector))), ridge, vector
+            )
+
+        def solve(rhs: Arrays) -> Arrays:
+            start, tolerance = optax.tree.zeros_like(rhs), epsilon(self.program.precision) ** CG_TOLERANCE * norm(rhs)
+            return conjugate_gradients(multiply, start, _each(jnp.negative, rhs), tolerance, MOST_CG_ITERATIONS)[0]
+
+        return solve
+
+
+def _each(function: Callable[..., Array], *vectors: Sequence[Array]) -> Arrays:
+    return tuple(map(function, *vectors))
 
 
 def smooth_groups(program: Program) -> Indices:
